@@ -1,0 +1,1 @@
+"""Outlier detection for fleets of sensors."""

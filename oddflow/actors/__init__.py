@@ -1,0 +1,1 @@
+"""The runtime: actors on Ray or in one process, and their checkpoints."""

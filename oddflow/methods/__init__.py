@@ -1,0 +1,1 @@
+"""Detectors, change tests, predictors and incidents: arrays in, arrays out, no I/O."""
