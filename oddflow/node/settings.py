@@ -1,0 +1,142 @@
+"""The typed settings of a node: its one declaration, from which validation, schema and help come."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal
+from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    WithJsonSchema,
+)
+
+from oddflow.errors import suggestion
+from oddflow.records.kinds import Kind
+from oddflow.records.times import format_duration, parse_duration, parse_moment
+
+Role = Literal["source", "shard", "predictor", "sink"]
+
+
+class Section(BaseModel):
+    """A mapping in a flow file. Write defaults as a user would: `Field("30s")`."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, coerce_numbers_to_str=True, allow_inf_nan=False
+    )
+
+
+class Settings(Section):
+    """Subclass this, set the class variables, and the node type exists."""
+
+    type_name: ClassVar[str]
+    # "module:Class", imported only when a flow runs.
+    implementation: ClassVar[str]
+    role: ClassVar[Role]
+    takes: ClassVar[frozenset[Kind]] = frozenset()
+    gives: ClassVar[Kind | None] = None
+    # Shown in help, and used by the contract tests: valid, and quick to show results on 600 readings a series.
+    example: ClassVar[dict[str, Any]] = {}
+    # Settings that can be edited without discarding the node's state. Secrets always can.
+    keeps_state: ClassVar[frozenset[str]] = frozenset()
+    # "module:Class" of a processor that runs once for the whole fleet and turns the frames of all shards'
+    # instances, which may have any columns, into the node's records.
+    merger: ClassVar[str | None] = None
+    # A source whose data is sent to it, and so cannot be read again.
+    pushed: ClassVar[bool] = False
+    # A sink of which several instances can write side by side, each its share of the sensors.
+    parallel: ClassVar[bool] = False
+    # A sink that holds a single record kind.
+    one_kind: ClassVar[bool] = False
+    # A processor that asks for fits in the retrain actors.
+    fitted: ClassVar[bool] = False
+
+    def unmet_need(self) -> str | None:
+        """What must be installed before this node can run, as a sentence."""
+        return None
+
+
+def _duration(value: Any) -> int:
+    return parse_duration(str(value))
+
+
+def _moment(value: Any) -> str:
+    parse_moment(str(value), now=0)
+    return str(value)
+
+
+def _beside_flow(path: Path, info: ValidationInfo) -> Path:
+    folder: Path = (info.context or {}).get("folder", Path.cwd())
+    return folder / path.expanduser()
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float | Path) else value
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        hint = suggestion(name, available_timezones())
+        raise ValueError(f"must be a time zone such as UTC or Europe/Sofia.{hint}") from None
+    return name
+
+
+def _http_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise ValueError("must be a URL such as http://127.0.0.1:8086")
+    if parts.username or parts.password:
+        raise ValueError("must not hold a user name or password; they have settings of their own")
+    return url.rstrip("/")
+
+
+@dataclass(frozen=True)
+class Extent:
+    """A stretch of a series: a count of readings or a duration. The other is 0."""
+
+    readings: int = 0
+    nanoseconds: int = 0
+
+
+def _extent(value: Any) -> Extent:
+    if str(value).isdecimal():
+        return Extent(readings=int(value))
+    try:
+        return Extent(nanoseconds=_duration(value))
+    except ValueError:
+        raise ValueError("must be a count of readings, or a duration such as 12h or 7d") from None
+
+
+# Nanoseconds, written as 30s or 7d.
+Duration = Annotated[
+    int,
+    BeforeValidator(_duration),
+    PlainSerializer(format_duration),
+    WithJsonSchema({"type": ["string", "integer"], "format": "duration-text"}),
+]
+CountOrDuration = Annotated[
+    Extent,
+    PlainValidator(_extent),
+    PlainSerializer(lambda extent: extent.readings or format_duration(extent.nanoseconds)),
+    WithJsonSchema({"type": ["string", "integer"], "format": "count-or-duration"}),
+]
+# Text for `parse_moment`: now, -7d or 2025-03-01T12:00:00Z.
+Moment = Annotated[str, BeforeValidator(_moment), WithJsonSchema({"type": "string", "format": "moment"})]
+FlowPath = Annotated[Path, AfterValidator(_beside_flow)]
+TimeZone = Annotated[str, AfterValidator(_zone)]
+HttpUrl = Annotated[str, AfterValidator(_http_url)]
+# Lets a list setting be given as its single item: `Annotated[list[X], OneOrMore]`.
+OneOrMore = BeforeValidator(_listed)
+Names = Annotated[list[str], OneOrMore]

@@ -1,0 +1,91 @@
+"""Records as polars frames, one row a record.
+
+Beside its public columns every frame carries:
+
+- `tag_names`: the names of the tags whose values make up `sensor`, joined in the same way;
+- `sid`: the id of the sensor, which picks its shard;
+- `key`: the id of the series (sensor and field). Where a record speaks of a whole sensor, as a change or the
+  verdict of a multivariate detector does, it equals `sid`.
+
+A frame may carry more: verdicts can have `hidden` (a Float32 array of features for predictors) and `cause`.
+
+Order: a sensor's rows are in time order, late ones apart. Its readings of one time are in one batch.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import polars as pl
+
+from oddflow.records.compiled import Array
+from oddflow.records.keys import combine_ids, text_ids
+from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Cause, Kind, Mark
+
+
+def _enum(codes: Iterable[IntEnum]) -> pl.Enum:
+    return pl.Enum([code.name.lower() for code in codes])
+
+
+MARKS = _enum(Mark)
+CAUSES = _enum(Cause)
+IDENTITY = ("tag_names", "sid", "key")
+
+_TYPES: dict[str, pl.DataType] = {
+    **dict.fromkeys(TIME_COLUMNS, pl.Int64()),
+    **dict.fromkeys(("sensor", "field", "tag_names", "id", "state", "kind", "cause", "text"), pl.String()),
+    **dict.fromkeys(("value", "expected", "lower", "upper", "score"), pl.Float64()),
+    **dict.fromkeys(("distance", "probability", "peak_score"), pl.Float64()),
+    **dict.fromkeys(("outlier", "warning"), pl.Boolean()),
+    **dict.fromkeys(("sid", "key"), pl.UInt64()),
+}
+SCHEMAS = {kind: {name: _TYPES[name] for name in (*names, *IDENTITY)} for kind, names in COLUMNS.items()}
+SCHEMAS[Kind.VERDICT]["kind"] = MARKS
+
+
+@dataclass(frozen=True)
+class Batch:
+    kind: Kind
+    origin: str  # the node that gave it
+    frame: pl.DataFrame
+
+
+def empty(kind: Kind) -> pl.DataFrame:
+    return pl.DataFrame(schema=SCHEMAS[kind])
+
+
+def gather(batches: Sequence[Batch], kind: Kind) -> pl.DataFrame:
+    """The batches of one kind as one frame."""
+    frames = [batch.frame for batch in batches if batch.kind is kind and batch.frame.height]
+    if len(frames) < 2:
+        return frames[0] if frames else empty(kind)
+    return pl.concat([frame.select(SCHEMAS[kind].keys()) for frame in frames])
+
+
+def readings(frame: pl.DataFrame) -> pl.DataFrame:
+    """Complete `time, sensor, field, value` and perhaps `tag_names` (by default `sensor`) to a readings frame."""
+    if "tag_names" not in frame.columns:
+        frame = frame.with_columns(tag_names=pl.lit("sensor"))
+    sid = text_ids(frame["sensor"])
+    key = combine_ids(sid, text_ids(frame["field"]))
+    frame = frame.with_columns(sid=pl.Series(sid), key=pl.Series(key))
+    return frame.select(pl.col(name).cast(dtype) for name, dtype in SCHEMAS[Kind.READING].items())
+
+
+def named(codes: Array, names: pl.Enum) -> pl.Series:
+    """Codes of `Mark` or `Cause` as a column of `MARKS` or `CAUSES`; code 0 is null."""
+    return pl.Series([None, *names.categories[1:]], dtype=names).gather(codes)
+
+
+def codes(names: pl.Series) -> Array:
+    """The reverse of `named`."""
+    return names.to_physical().fill_null(0).cast(pl.UInt8).to_numpy(writable=True)
+
+
+def as_text_times(frame: pl.DataFrame) -> pl.DataFrame:
+    """Time columns as RFC 3339."""
+    return frame.with_columns(
+        pl.col(name).cast(pl.Datetime("ns")).dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
+        for name in frame.columns
+        if name in TIME_COLUMNS
+    )
