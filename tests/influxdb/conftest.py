@@ -1,0 +1,23 @@
+import pytest
+
+from oddflow.connectors import retry
+from oddflow.connectors.influxdb import source
+from tests.servers.newer_influxdb import NewerInfluxDB
+
+
+@pytest.fixture(autouse=True)
+def _short_pauses(monkeypatch):
+    monkeypatch.setattr(retry, "FIRST_PAUSE", 0.01)
+    monkeypatch.setattr(retry, "LONGEST_PAUSE", 0.1)
+    monkeypatch.setattr(source, "_SECONDS_BETWEEN_POLLS", 0.05)
+
+
+@pytest.fixture
+def bucket(influxdb):
+    return influxdb.database()
+
+
+@pytest.fixture(params=[2, 3], ids=["v2", "v3"])
+def newer(request, influxdb):
+    with NewerInfluxDB(influxdb, request.param) as server:
+        yield server
