@@ -1,0 +1,1 @@
+"""Reads sensor data from files as they were saved, and writes records to files."""

@@ -1,0 +1,36 @@
+"""Tells a file's format from its content, whatever its name."""
+
+import re
+from pathlib import Path
+
+import polars as pl
+
+from oddflow.connectors.files.delimited import ANNOTATED, Annotated, Delimited
+from oddflow.connectors.files.structured import Json, LineProtocol, Parquet
+from oddflow.connectors.files.table import EmptyFile, Format, Unreadable
+from oddflow.connectors.files.text import TextFile
+from oddflow.connectors.line_protocol_reader import POINT_PATTERN
+
+
+def open_format(path: Path, encoding: str | None, decimal_comma: bool) -> Format:
+    with path.open("rb") as stream:
+        if stream.read(4) == b"PAR1":
+            return Parquet(path)
+    text = TextFile(path, encoding)
+    head = text.head()
+    filled = [line.strip() for line in head if line.strip() and not line.startswith(("```", "//"))]
+    if not filled:
+        raise EmptyFile("it is empty")
+    if opening := next(filter(None, map(ANNOTATED.match, head[:10])), None):
+        return Annotated(text, opening)
+    lines = pl.Series([line for line in filled if not line.startswith("#")], dtype=pl.String)
+    if lines.str.contains(POINT_PATTERN).sum() * 3 > len(lines):
+        return LineProtocol(text)
+    if lines.str.contains(r'^\{\s*".*\},?$').sum() * 2 > len(lines):
+        is_document = len(lines) == 1 and re.search(r":\s*\[\s*\{", lines[0]) is not None
+        return Json(text, in_lines=not is_document and re.match(r"\[.|\{$", lines[0]) is None)
+    if re.match(r'\[\s*(?:[\[{\]]|$)|\{\s*(?:"|$)', filled[0]):
+        return Json(text, in_lines=filled[0].startswith("{") and filled[0].endswith("}"))
+    if re.match(r"<(?:!doctype|html|\?xml)", filled[0], re.IGNORECASE):
+        raise Unreadable("it is HTML or XML, not a table; export the data as CSV")
+    return Delimited(text, head, decimal_comma)

@@ -1,0 +1,79 @@
+"""`file.out`: writes each record to a file exactly once, whatever crashes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import polars as pl
+
+from oddflow.connectors.files.paths import shown
+from oddflow.connectors.files.writers import CsvWriter, JsonLinesWriter, ParquetWriter, Writer
+from oddflow.errors import RunError
+from oddflow.node.base import Context, Sink
+from oddflow.node.state import State
+from oddflow.records import frames
+from oddflow.records.frames import Batch
+from oddflow.records.kinds import COLUMNS, Kind
+from oddflow.specs.files import FileOut
+
+_WRITERS: dict[str, type[Writer]] = {".csv": CsvWriter, ".jsonl": JsonLinesWriter, ".parquet": ParquetWriter}
+_FLAGS = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}
+
+
+class FileSink(Sink[FileOut]):
+    def __init__(self, settings: FileOut, context: Context) -> None:
+        super().__init__(settings, context)
+        self.memory = {"version": 1, "position": None}
+        self._kind = next(iter(context.inputs)) if len(context.inputs) == 1 else Kind.VERDICT
+        self._writer: Writer | None = None
+
+    def open(self) -> None:
+        path, position = self.settings.path, self.memory["position"]
+        with self._explained():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            writer = _WRITERS[path.suffix.lower()](path, frames.empty(self._kind).select(COLUMNS[self._kind]))
+            if position and not writer.resume(position):
+                self.log.warning("%s is gone, so it starts anew with the records from now on", shown(path))
+                position = None
+            if not position:
+                writer.start()
+        self._writer = writer
+
+    def trim(self, batch: Batch) -> pl.DataFrame:
+        if self.settings.only_outliers and batch.kind in _FLAGS:
+            return batch.frame.filter(_FLAGS[batch.kind])
+        return batch.frame
+
+    def write(self, batch: Batch) -> None:
+        assert self._writer is not None
+        if batch.kind is not self._kind:
+            raise RunError(
+                f"{shown(self.settings.path)} holds {self._kind}s and cannot take {batch.kind}s too"
+            )
+        with self._explained():
+            self._writer.write(batch.frame.select(COLUMNS[batch.kind]))
+        self.count(f"{batch.kind}s written", batch.frame.height)
+
+    def flush(self) -> None:
+        if self._writer:
+            with self._explained():
+                self.memory["position"] = self._writer.sync()
+
+    def snapshot(self) -> State:
+        self.flush()
+        return super().snapshot()
+
+    def close(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer:
+            with self._explained():
+                writer.close()
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, pl.exceptions.PolarsError) as error:
+            cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
+            if isinstance(error, FileExistsError):
+                cause = "a file stands where its folder should be"
+            raise RunError(f"cannot write {shown(self.settings.path)}: {cause}") from error
