@@ -203,9 +203,9 @@ def faults(fleets: Array, kinds: Array, ticks: int) -> list[tuple[int, int, int,
                     cause = PROCESS if field == ALL_FIELDS and kind != GAP else SENSOR
                     last = min(onset + length, life) - 1
                     found.append((number, field, born + onset, born + last, kind, cause))
-            era = 0
-            while fleet["era"] and (onset := _change(fleet, sensor, era)) < life:
-                found.append((number, ALL_FIELDS, born + onset, born + onset, CHANGE, PROCESS))
-                era += 1
+            for era in range(life // fleet["era"] + 1 if fleet["era"] else 0):
+                onset = _change(fleet, sensor, era)
+                if onset < life:
+                    found.append((number, ALL_FIELDS, born + onset, born + onset, CHANGE, PROCESS))
             born += life
     return found
