@@ -1,0 +1,69 @@
+"""What the shards tell the merger."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from oddflow.records.compiled import Array
+from oddflow.records.keys import combine_ids
+
+# Actions, in the order in which those of one time are applied. CENSUS counts a sensor in or out of the fleet.
+CENSUS, CLOSE, OPEN = range(3)
+# Lanes. Tracks in different lanes are never one incident.
+OUTLIERS, SILENCE, CHANGES, WARNINGS = range(4)
+
+# The field of an incident of a whole sensor, and the sensor of an incident of the fleet.
+ALL = "*"
+
+
+class Event(NamedTuple):
+    time: int
+    action: int
+    lane: int
+    track: int  # the same in a track's two events; in a census, the input
+    sid: int
+    start: int
+    end: int  # in a warning's opening, the time warned of
+    pace: int  # how far apart the sensor's readings are; 0 if unknown
+    kind: int  # Mark
+    cause: int  # Cause
+    broken: bool  # no process gives such readings: invalid, frozen, or an implausible jump
+    told: bool  # the cause is the detector's
+    evicted: bool
+    outliers: int  # in a census, 1 or -1
+    value: float
+    lower: float
+    upper: float
+    score: float
+    sensor: str  # the names are in openings only
+    field: str
+    tag_names: str
+
+
+NAMES = ("sensor", "field", "tag_names")
+_NUMBERS = {name: kind for name, kind in Event.__annotations__.items() if name not in NAMES}
+_NUMBERS |= {"track": np.uint64, "sid": np.uint64}
+# `source` is the row of the input or of the table that the event speaks of.
+EVENT = np.dtype([*_NUMBERS.items(), ("source", np.int64), ("opened", np.int64)], align=True)
+
+
+def as_frame(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataFrame | None) -> pl.DataFrame:
+    """Complete a kernel's events with the ids and names found at their `source`."""
+    source = events["source"]
+    columns = {name: events[name].copy() for name in _NUMBERS}
+    tracks = combine_ids(keys[source], events["opened"].astype(np.uint64))
+    columns["track"] = np.where(events["action"] == CENSUS, events["track"], tracks)
+    columns["sid"], columns["lane"] = sids[source], np.full(len(events), lane)
+    known = (
+        {} if names is None else {name: names[name].gather(source) + "" for name in NAMES if name in names}
+    )
+    return pl.DataFrame(columns).with_columns(**{name: known.get(name, pl.lit(ALL)) for name in NAMES})
+
+
+NO_EVENTS = pl.DataFrame(
+    schema={
+        **pl.DataFrame(np.zeros(0, EVENT)).select(list(_NUMBERS)).schema,
+        **dict.fromkeys(NAMES, pl.String),
+    }
+)

@@ -1,0 +1,234 @@
+"""The open incidents: joins the tracks of a sensor, and writes the records."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from hashlib import blake2b
+from typing import Any
+
+import polars as pl
+
+from oddflow.methods.incidents.events import ALL, CHANGES, NO_EVENTS, OUTLIERS, WARNINGS, Event
+from oddflow.methods.incidents.storms import Storm
+from oddflow.methods.incidents.text import Writer
+from oddflow.node.state import State
+from oddflow.records import frames
+from oddflow.records.keys import text_id
+from oddflow.records.kinds import Cause, Kind, Mark
+from oddflow.records.times import NEVER
+
+# Tracks of different fields are one event if they start within this many readings.
+NEAR = 8
+
+_MARKS = [mark.name.lower() for mark in Mark]
+_CAUSES = [cause.name.lower() for cause in Cause]
+
+
+@dataclass(slots=True, eq=False)
+class Incident:
+    opening: Event
+    tracks: dict[int, str]  # the open ones, and their fields
+    fields: list[str]
+    storm: str | None = None
+    summary: Event | None = None  # of the tracks that have closed
+
+    def takes(self, event: Event) -> bool:
+        if event.lane != OUTLIERS:
+            return True
+        first = self.opening
+        near = abs(event.start - first.start) <= NEAR * max(event.pace, first.pace)
+        same = event.field in self.tracks.values()
+        if not event.broken:
+            return near or same
+        # A broken sensor must not hide in a lesser incident.
+        repeated = same and (event.start <= first.time or event.kind == first.kind)
+        return repeated or (near and first.broken)
+
+
+class Ledger:
+    def __init__(self, timezone: str) -> None:
+        self.storms: list[Storm] = []
+        self._writer = Writer(timezone)
+        self._by_sensor: dict[tuple[int, int], list[Incident]] = {}
+        self._records: list[tuple[Any, ...]] = []
+
+    def absorb(self, event: Event) -> bool:
+        """Whether this opening is part of an incident that is open already."""
+        for incident in self._by_sensor.get((event.sid, event.lane), ()):
+            if incident.takes(event):
+                incident.tracks[event.track] = event.field
+                if event.field not in incident.fields:
+                    incident.fields.append(event.field)
+                return True
+        # A warning is no news while the outliers are there.
+        return event.lane == WARNINGS and any(
+            event.field in incident.fields for incident in self._by_sensor.get((event.sid, OUTLIERS), ())
+        )
+
+    def open(self, event: Event, storm: Storm | None, others: Sequence[str]) -> None:
+        """`others` are the fields of the sensor that open at the same time."""
+        if storm:
+            storm.members += 1
+            storm.remaining += event.lane != CHANGES
+            storm.end = max(storm.end, event.time)
+            storm.peak = max(storm.peak, _peak(event) or 0.0)
+        else:
+            self._write_opening(event, event.time, others)
+        if event.lane != CHANGES:
+            incident = Incident(event, {event.track: event.field}, [event.field], storm.id if storm else None)
+            self._by_sensor.setdefault((event.sid, event.lane), []).append(incident)
+        elif not storm:  # A change is over as it comes.
+            self._write(event, event, event.time, event.end, self._writer.opening(event, event.time))
+
+    def close(self, event: Event) -> None:
+        incidents = self._by_sensor.get((event.sid, event.lane), [])
+        incident = next((incident for incident in incidents if event.track in incident.tracks), None)
+        if incident is None:
+            return
+        event = event._replace(field=incident.tracks.pop(event.track))
+        summary = incident.summary = _summarise(incident, event)
+        if incident.tracks:
+            return
+        incidents.remove(incident)
+        if not incidents:
+            del self._by_sensor[event.sid, event.lane]
+        if incident.storm:
+            storm = next(storm for storm in self.storms if storm.id == incident.storm)
+            storm.remaining -= 1
+            storm.recovered_at, storm.end = max(storm.recovered_at, event.time), max(storm.end, summary.end)
+            storm.peak = max(storm.peak, _peak(summary) or 0.0)
+            return
+        # Fields that stray together for more than a reading have a common cause outside the sensor.
+        if (
+            len(incident.fields) > 1
+            and summary.kind in (Mark.SHIFT, Mark.NOISE, Mark.PATTERN)
+            and not summary.told
+        ):
+            summary = summary._replace(cause=Cause.PROCESS)
+        text = self._writer.closing(summary, incident.fields, event.time)
+        self._write(incident.opening, summary, event.time, summary.end, text)
+
+    def open_storm(self, openings: Sequence[Event], sensors: int, fleet: int, window: int) -> Storm:
+        """`openings` are the storm's first, from which it takes its kind and cause."""
+        first = openings[0]
+        kind = Counter(_kind(event) for event in openings).most_common(1)[0][0]
+        cause = Counter(_CAUSES[event.cause] for event in openings).most_common(1)[0][0]
+        time, start = first.time, min(event.start for event in openings)
+        storm = Storm(
+            _id(ALL, first.lane, time), first.lane, kind, cause, time, start, window, time, time, time
+        )
+        storm.peak = max(_peak(event) or 0.0 for event in openings)
+        self.storms.append(storm)
+        examples = sorted({event.sensor for event in openings})[:3]
+        self._write_storm(storm, time, None, self._writer.storm_opening(storm, sensors, fleet, examples))
+        return storm
+
+    def close_storms(self, until: int) -> None:
+        """Close those that are over by this time, the earliest first."""
+        while self.storms:
+            storm = min(self.storms, key=Storm.closes_at)
+            time = storm.closes_at()
+            if time > until or time >= NEVER:
+                return
+            self.storms.remove(storm)
+            self._write_storm(storm, time, min(storm.end, time), self._writer.storm_closing(storm, time))
+            members = [incident for incident in self._incidents() if incident.storm == storm.id]
+            for incident in sorted(members, key=lambda incident: incident.opening[:5]):
+                incident.storm = None
+                self._write_opening(incident.opening, time, incident.fields[1:])
+
+    def take_records(self) -> pl.DataFrame:
+        records, self._records = self._records, []
+        if not records:
+            return frames.empty(Kind.INCIDENT)
+        return pl.DataFrame(records, schema=frames.SCHEMAS[Kind.INCIDENT], orient="row")
+
+    def save(self, state: State) -> None:
+        incidents = self._incidents()
+        state.memory["storms"] = [asdict(storm) for storm in self.storms]
+        state.frames["openings"] = _as_frame([incident.opening for incident in incidents])
+        state.frames["summaries"] = _as_frame(
+            [incident.summary for incident in incidents if incident.summary]
+        )
+        state.frames["incidents"] = pl.DataFrame(
+            {
+                "storm": pl.Series([incident.storm for incident in incidents], dtype=pl.String),
+                "summarised": pl.Series([bool(incident.summary) for incident in incidents], dtype=pl.Boolean),
+            }
+        )
+        # A field whose tracks have closed is stored with none.
+        parts = [
+            (number, track, field)
+            for number, incident in enumerate(incidents)
+            for track, field in (*((None, field) for field in incident.fields), *incident.tracks.items())
+        ]
+        schema = {"incident": pl.Int64, "track": pl.UInt64, "field": pl.String}
+        state.frames["parts"] = pl.DataFrame(parts, schema=schema, orient="row")
+
+    def load(self, state: State) -> None:
+        self.storms = [Storm(**storm) for storm in state.memory["storms"]]
+        summaries = map(Event._make, state.frames["summaries"].iter_rows())
+        rows = zip(state.frames["openings"].iter_rows(), state.frames["incidents"].iter_rows(), strict=True)
+        incidents = [
+            Incident(Event._make(opening), {}, [], storm, next(summaries) if summarised else None)
+            for opening, (storm, summarised) in rows
+        ]
+        for number, track, field in state.frames["parts"].iter_rows():
+            if track is None:
+                incidents[number].fields.append(field)
+            else:
+                incidents[number].tracks[track] = field
+        self._by_sensor = {}
+        for incident in incidents:
+            self._by_sensor.setdefault((incident.opening.sid, incident.opening.lane), []).append(incident)
+
+    def _incidents(self) -> list[Incident]:
+        return [incident for incidents in self._by_sensor.values() for incident in incidents]
+
+    def _write_opening(self, event: Event, time: int, others: Sequence[str]) -> None:
+        self._write(event, event, time, None, self._writer.opening(event, time, others))
+
+    def _write(self, first: Event, about: Event, time: int, end: int | None, text: str) -> None:
+        identity = _id(first.sensor, first.field, first.lane, first.time, first.kind)
+        self._records.append(
+            (
+                time, identity, "open" if end is None else "closed", first.sensor, first.field, first.start, end,
+                _kind(about), _CAUSES[about.cause], _peak(about), text, first.tag_names, first.sid, first.sid,
+            )
+        )  # fmt: skip
+
+    def _write_storm(self, storm: Storm, time: int, end: int | None, text: str) -> None:
+        sid = text_id(ALL)
+        self._records.append(
+            (
+                time, storm.id, "open" if end is None else "closed", ALL, ALL, storm.start, end,
+                storm.kind, storm.cause, storm.peak or None, text, "sensor", sid, sid,
+            )
+        )  # fmt: skip
+
+
+def _summarise(incident: Incident, event: Event) -> Event:
+    """What the weightiest track of the incident's own field says, with the extent of them all."""
+    before, first = incident.summary, incident.opening
+    if before is None:
+        return event._replace(start=first.start)
+    chosen = max(before, event, key=lambda e: (e.field == first.field, e.told, e.broken, e.outliers))
+    end, score = max(before.end, event.end), max(before.score, event.score)
+    return chosen._replace(start=first.start, end=end, score=score, evicted=event.evicted)
+
+
+def _id(*parts: object) -> str:
+    return blake2b(repr(parts).encode(), digest_size=8).hexdigest()
+
+
+def _kind(event: Event) -> str:
+    return {CHANGES: "change", WARNINGS: "warning"}.get(event.lane) or _MARKS[event.kind]
+
+
+def _peak(event: Event) -> float | None:
+    return event.score if event.lane == OUTLIERS and math.isfinite(event.score) else None
+
+
+def _as_frame(events: Sequence[Event]) -> pl.DataFrame:
+    return pl.DataFrame([tuple(event) for event in events], schema=NO_EVENTS.schema, orient="row")

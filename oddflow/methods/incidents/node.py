@@ -1,0 +1,197 @@
+"""The part of `incidents` that runs in every shard: records in, events for the merger out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from oddflow.methods.incidents import silence, tracks
+from oddflow.methods.incidents.events import (
+    ALL,
+    CHANGES,
+    EVENT,
+    NO_EVENTS,
+    OPEN,
+    OUTLIERS,
+    SILENCE,
+    WARNINGS,
+    as_frame,
+)
+from oddflow.methods.incidents.mute import unmuted_time
+from oddflow.node.base import Clock, Context, Processor
+from oddflow.node.settings import Extent
+from oddflow.node.table import Table
+from oddflow.records import frames
+from oddflow.records.compiled import Array, column
+from oddflow.records.frames import CAUSES, Batch
+from oddflow.records.keys import text_id
+from oddflow.records.kinds import Cause, Kind, Mark
+from oddflow.records.times import DAWN, NEVER
+from oddflow.specs.incidents import IncidentSettings
+
+# Rows taken at a time, which bounds the room set aside for their events.
+_CHUNK = 1 << 17
+
+
+class Incidents(Processor[IncidentSettings]):
+    def __init__(self, settings: IncidentSettings, context: Context) -> None:
+        super().__init__(settings, context)
+        # These tables evict by themselves, because what is open must be closed first.
+        self._series = {
+            OUTLIERS: self.table("outliers", labels=["field"], evicts=False),
+            WARNINGS: self.table("warnings", labels=["field"], evicts=False),
+        }
+        for table in self._series.values():
+            table.declare("series", tracks.SERIES)
+            table.declare("track", tracks.TRACK)
+            table.declare("joint", np.bool_)
+        self._sensors = self.table("rhythms", labels=["sensor", "tag_names"], evicts=False)
+        self._sensors.declare("rhythm", silence.RHYTHM)
+        self._sensors.declare("due", np.int64)
+        self._idle = context.evict_after or NEVER
+        self._origins: dict[str, np.uint64] = {}
+        self.memory["watermark"] = DAWN
+
+    def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
+        found = []
+        for batch in batches:
+            if batch.origin not in self._origins:
+                self._origins[batch.origin] = np.uint64(text_id(batch.origin))
+            take = {
+                Kind.VERDICT: self._verdicts,
+                Kind.PREDICTION: self._predictions,
+                Kind.CHANGE: self._changes,
+            }
+            for frame in batch.frame.iter_slices(_CHUNK):
+                found += take[batch.kind](frame, self._origins[batch.origin])
+        watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else DAWN)
+        found += self._pass_time(watermark, clock.final)
+        self.memory["watermark"] = watermark
+        return pl.concat(found) if found else NO_EVENTS
+
+    def inspect(self, sid: int) -> list[dict[str, Any]]:
+        rhythms = self._sensors["rhythm"][self._sensors.of_sensor(sid)]
+        rhythms = rhythms[rhythms["known"]]
+        found: list[dict[str, Any]] = []
+        if len(rhythms):
+            latest = rhythms[rhythms["last"].argmax()]
+            found.append(
+                {"field": ALL, "silent": bool(latest["silent"]), "last_reading": int(latest["last"])}
+            )
+        for lane, table in self._series.items():
+            for row in table.of_sensor(sid):
+                track = table["track"][row]
+                if table["series"]["open"][row]:
+                    found.append(
+                        {
+                            "field": ALL if table["joint"][row] else table.labels["field"][int(row)],
+                            "incident": "warning" if lane == WARNINGS else Mark(track["kind"]).name.lower(),
+                            "start": int(track["start"]),
+                            "peak_score": float(track["score"]),
+                        }
+                    )
+        return found
+
+    def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
+        times, marks = column(frame, "time"), frames.codes(frame["kind"])
+        causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
+        numbers = [column(frame, name) for name in ("value", "expected", "lower", "upper", "score")]
+        found = self._follow(OUTLIERS, frame, origin, times, frame["outlier"], marks, causes, numbers)
+        table = self._sensors
+        rows = table.rows(frame.with_columns(key=pl.Series(frame["sid"].to_numpy() ^ origin)))
+        events = np.zeros(5 * frame.height, EVENT)
+        count = silence.listen(
+            table["rhythm"], table["due"], self._limits(), events, origin, rows, times, marks
+        )
+        return found + self._silences(events[:count])
+
+    def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
+        chance, unknown = column(frame, "probability"), np.full(frame.height, np.nan)
+        numbers, none = [chance, unknown, unknown, unknown, chance], np.zeros(frame.height, np.uint8)
+        return self._follow(
+            WARNINGS, frame, origin, column(frame, "time"), frame["warning"], none, none, numbers
+        )
+
+    def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
+        frame = frame.with_columns(field=pl.lit(ALL))
+        events = np.zeros(frame.height, EVENT)
+        events["action"], events["cause"], events["source"] = OPEN, Cause.PROCESS, np.arange(frame.height)
+        events["time"] = events["start"] = events["end"] = events["opened"] = column(frame, "time")
+        events["score"] = column(frame, "distance")
+        events = events[self._unmuted(frame, np.ones(frame.height, np.bool_))]
+        sids = column(frame, "sid")
+        return [as_frame(events, CHANGES, sids ^ origin, sids, frame)]
+
+    def _follow(
+        self, lane: int, frame: pl.DataFrame, origin: np.uint64,
+        times: Array, flags: pl.Series, marks: Array, causes: Array, numbers: list[Array],
+    ) -> list[pl.DataFrame]:  # fmt: skip
+        table, close_after = self._series[lane], self.settings.close_after
+        keys, sids = frame["key"].to_numpy(), frame["sid"].to_numpy()
+        joint, keys = keys == sids, keys ^ origin
+        rows = table.rows(frame.with_columns(key=pl.Series(keys)))
+        table["joint"][rows[joint]] = True
+        flagged = self._unmuted(frame, flags.fill_null(False).to_numpy(writable=True))
+        events = np.zeros(2 * frame.height, EVENT)
+        count = tracks.follow(
+            table["series"], table["track"], np.zeros(1, tracks.TRACK), events,
+            close_after.readings, close_after.nanoseconds, self._idle,
+            rows, times, joint, flagged, marks, causes, *numbers,
+        )  # fmt: skip
+        if not count:
+            return []
+        events = events[:count]
+        if lane == WARNINGS:
+            openings = np.flatnonzero(events["action"] == OPEN)
+            targets = frame["target_time"].fill_null(frame["time"]).to_numpy()
+            events["end"][openings] = targets[events["source"][openings]]
+        return [as_frame(events, lane, keys, sids, frame)]
+
+    def _unmuted(self, frame: pl.DataFrame, flagged: Array) -> Array:
+        if not self.settings.mute or not flagged.any():
+            return flagged
+        chosen = frame.select("time", "sensor", "field").filter(flagged)
+        heard = flagged.copy()
+        heard[flagged] = unmuted_time(chosen, self.settings.mute, self.context.timezone) == chosen["time"]
+        return heard
+
+    def _limits(self) -> Array:
+        wait = self.settings.silent_after or Extent()
+        return np.array(
+            [(wait.readings, wait.nanoseconds, self._idle, self.memory["watermark"])], silence.LIMITS
+        )
+
+    def _silences(self, events: Array) -> list[pl.DataFrame]:
+        if not len(events):
+            return []
+        table = self._sensors
+        found = as_frame(events, SILENCE, table["key"], table["sid"], table.labels)
+        if self.settings.mute:
+            # A silence that outlasts its muting opens when that ends.
+            later = unmuted_time(found, self.settings.mute, self.context.timezone)
+            found = found.with_columns(time=pl.when(pl.col("action") == OPEN).then(later).otherwise("time"))
+        return [found.filter(pl.col("time") < NEVER)]
+
+    def _pass_time(self, watermark: int, final: bool) -> list[pl.DataFrame]:
+        table = self._sensors
+        rows = np.arange(table.size) if final else np.flatnonzero(table["due"] <= watermark)
+        events = np.zeros(7 * len(rows), EVENT)
+        count = silence.sweep(table["rhythm"], table["due"], self._limits(), events, rows, watermark, final)
+        found = self._silences(events[:count])
+        if self._idle == NEVER or watermark == self.memory["watermark"]:
+            return found
+        _forget(table, ~(table["rhythm"]["known"] | table["rhythm"]["waits"]))
+        for lane, table in self._series.items():
+            series = table["series"]
+            rows = np.flatnonzero(series["known"] & (series["last"] <= max(watermark - self._idle, DAWN)))
+            events = np.zeros(len(rows), EVENT)
+            if count := tracks.expire(series, table["track"], events, rows, self._idle):
+                found.append(as_frame(events[:count], lane, table["key"], table["sid"], None))
+            _forget(table, ~series["known"])
+        return found
+
+
+def _forget(table: Table, unused: Array) -> None:
+    if np.count_nonzero(unused) * 16 > table.size:
+        table.drop(unused)

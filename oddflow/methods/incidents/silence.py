@@ -1,0 +1,168 @@
+"""Learns each sensor's rhythm, and notices when it stops.
+
+A silence opens at the sensor's deadline, whether the watermark or the next reading shows that it has passed. A
+reading past the deadline is *pending* until one of them confirms it, because its timestamp may be wrong.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from oddflow.methods.incidents.events import CENSUS, CLOSE, OPEN
+from oddflow.records.compiled import Array, kernel
+from oddflow.records.kinds import Cause, Mark
+from oddflow.records.times import DAY, NEVER, SECOND
+
+GAP, LATE, SENSOR = int(Mark.GAP), int(Mark.LATE), int(Cause.SENSOR)
+
+# A rhythm is uneven if its intervals differ from their mean by more than this share of it.
+UNEVEN = 0.25
+INTERVALS_NEEDED, UNEVEN_INTERVALS_NEEDED = 12, 30
+SHORTEST_SILENCE = 10 * SECOND
+MEMORY_OF_PAUSES = 30 * DAY
+
+RHYTHM = np.dtype(
+    [
+        *((name, np.int64) for name in ("last", "deadline", "expiry", "pending")),
+        ("origin", np.uint64),
+        *((name, np.float32) for name in ("pace", "unevenness", "longest", "second_longest")),
+        ("intervals", np.int32),
+        *((name, np.bool_) for name in ("known", "silent", "waits")),
+    ],
+    align=True,
+)
+# `missed` readings or a `fixed` time make a silence; `watermark` is that of the step before.
+LIMITS = np.dtype([(name, np.int64) for name in ("missed", "fixed", "idle", "watermark")])
+
+
+@kernel
+def _after(time: int, wait: int) -> int:
+    return NEVER if wait >= NEVER - max(time, 0) else time + wait
+
+
+@kernel
+def _learn(rhythm: Any, interval: float) -> None:
+    rhythm.intervals = min(rhythm.intervals + 1, 32)
+    if rhythm.intervals == 1:
+        rhythm.pace = interval
+    else:
+        rate = 1 / rhythm.intervals
+        rhythm.unevenness += rate * (min(abs(interval / rhythm.pace - 1), 1.0) - rhythm.unevenness)
+        rhythm.pace += rate * (min(interval, 4 * rhythm.pace) - rhythm.pace)
+    kept = 1 - min(interval * (1 / MEMORY_OF_PAUSES), 1 / 256)
+    rhythm.second_longest = max(rhythm.second_longest * kept, min(rhythm.longest * kept, interval))
+    rhythm.longest = max(rhythm.longest * kept, interval)
+
+
+@kernel
+def _patience(rhythm: Any, limits: Any) -> int:
+    uneven = rhythm.unevenness > UNEVEN
+    if limits.missed == 0 or rhythm.intervals < (UNEVEN_INTERVALS_NEEDED if uneven else INTERVALS_NEEDED):
+        return int(limits.fixed or NEVER)
+    # One outage teaches a steady sensor nothing; a pause that came twice is a habit.
+    wait = max((limits.missed + 0.5) * rhythm.pace, 1.5 * rhythm.second_longest, SHORTEST_SILENCE)
+    if uneven:
+        wait = max(3 * wait, 5 * rhythm.longest)
+    return int(min(wait * 1e-9, NEVER * 1e-9 - 1) * 1e3) * 10**6
+
+
+@kernel
+def _hear(rhythm: Any, limits: Any, time: int) -> None:
+    if time > rhythm.last:
+        _learn(rhythm, float(time - rhythm.last))
+    # A sensor whose clock is behind the others' is heard now, not then.
+    heard = max(time, limits.watermark)
+    rhythm.last, rhythm.deadline = time, _after(heard, _patience(rhythm, limits))
+    rhythm.expiry = _after(heard, limits.idle)
+
+
+@kernel
+def _write(event: Any, action: int, rhythm: Any, time: int, row: int, census: int) -> None:
+    event.action, event.time, event.source, event.opened = action, time, row, rhythm.deadline
+    event.start, event.end, event.pace = rhythm.last, time, int(rhythm.pace)
+    event.kind, event.cause, event.track, event.outliers = GAP, SENSOR, rhythm.origin, census
+
+
+@kernel
+def _pass(rhythm: Any, events: Array, count: int, until: int, row: int) -> int:
+    """The sensor gave nothing up to and including this time."""
+    if not rhythm.silent and rhythm.deadline <= until and rhythm.deadline < rhythm.expiry:
+        _write(events[count], OPEN, rhythm, rhythm.deadline, row, 0)
+        rhythm.silent, count = True, count + 1
+    if rhythm.expiry <= until:
+        if rhythm.silent:
+            _write(events[count], CLOSE, rhythm, rhythm.expiry, row, 0)
+            events[count].evicted = True
+            count += 1
+        _write(events[count], CENSUS, rhythm, rhythm.expiry, row, -1)
+        rhythm.known, rhythm.silent, count = False, False, count + 1
+    return count
+
+
+@kernel
+def _accept(rhythm: Any, limits: Any, events: Array, count: int, time: int, row: int) -> int:
+    if rhythm.known:
+        count = _pass(rhythm, events, count, time - 1, row)
+    if rhythm.silent:
+        _write(events[count], CLOSE, rhythm, max(time, rhythm.deadline + 1), row, 0)
+        rhythm.silent, count = False, count + 1
+    if not rhythm.known:
+        rhythm.known, rhythm.last, rhythm.intervals = True, time, 0
+        rhythm.pace = rhythm.unevenness = rhythm.longest = rhythm.second_longest = 0
+        _write(events[count], CENSUS, rhythm, time, row, 1)
+        count += 1
+    rhythm.waits = False
+    _hear(rhythm, limits, time)
+    return count
+
+
+@kernel
+def _due(rhythm: Any) -> int:
+    """When the watermark next has something to say of this sensor."""
+    due = rhythm.pending if rhythm.waits else NEVER
+    if rhythm.known:
+        due = min(due, rhythm.expiry, NEVER if rhythm.silent else rhythm.deadline)
+    return int(due)
+
+
+@kernel
+def listen(
+    rhythms: Array, due: Array, all_limits: Array, events: Array, origin: np.uint64,
+    rows: Array, times: Array, marks: Array,
+) -> int:  # fmt: skip
+    """Take the times of verdicts, write `events`, and return how many."""
+    limits, count = all_limits[0], 0
+    for i in range(len(rows)):
+        row, time = rows[i], times[i]
+        rhythm = rhythms[row]
+        if marks[i] < LATE and not (rhythm.known and time == rhythm.last):
+            rhythm.origin = origin
+            if rhythm.waits and time > rhythm.pending:
+                count = _accept(rhythm, limits, events, count, rhythm.pending, row)
+            if not (rhythm.known or rhythm.waits):
+                count = _accept(rhythm, limits, events, count, time, row)
+            elif not rhythm.known or time > min(rhythm.deadline, rhythm.expiry):
+                rhythm.waits, rhythm.pending = True, time
+            elif rhythm.silent:
+                count = _accept(rhythm, limits, events, count, time, row)
+            else:
+                rhythm.waits = False
+                _hear(rhythm, limits, time)
+        due[row] = _due(rhythm)
+    return count
+
+
+@kernel
+def sweep(
+    rhythms: Array, due: Array, all_limits: Array, events: Array, rows: Array, watermark: int, final: bool
+) -> int:
+    """Let time pass for these sensors."""
+    count = 0
+    for row in rows:
+        rhythm = rhythms[row]
+        if rhythm.waits and (final or rhythm.pending <= watermark):
+            count = _accept(rhythm, all_limits[0], events, count, rhythm.pending, row)
+        if rhythm.known:
+            count = _pass(rhythm, events, count, watermark, row)
+        due[row] = _due(rhythm)
+    return count

@@ -1,0 +1,133 @@
+"""The sentence of an incident."""
+
+import math
+from collections.abc import Sequence
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from oddflow.methods.incidents.events import CHANGES, OUTLIERS, SILENCE, WARNINGS, Event
+from oddflow.methods.incidents.storms import Storm
+from oddflow.records.kinds import Cause, Mark
+from oddflow.records.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+
+_ADVICE = {Cause.SENSOR: "Check the sensor.", Cause.PROCESS: "Check the process."}
+_HINDSIGHT = {Cause.SENSOR: "Likely the sensor.", Cause.PROCESS: "Likely the process."}
+_STORMS = {
+    OUTLIERS: ("alarmed", "Look for what they share."),
+    SILENCE: ("went silent", "Check the network, the gateway and their power."),
+    CHANGES: ("changed their normal behaviour", "Look for what they share."),
+    WARNINGS: ("warned of outliers", "Look for what they share."),
+}
+
+
+def number(value: float, digits: int = 6) -> str:
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
+
+
+def span(nanoseconds: int) -> str:
+    """A duration, roughly."""
+    for size, unit in ((DAY, "days"), (HOUR, "h"), (MINUTE, "min")):
+        if nanoseconds >= 2 * size:
+            return f"{nanoseconds / size:.0f} {unit}"
+    return f"{nanoseconds / SECOND:.3g} s" if nanoseconds >= SECOND else f"{nanoseconds / MILLISECOND:.3g} ms"
+
+
+def _band(event: Event) -> str:
+    """With the digits that tell its ends apart. Nothing if the value lies within it."""
+    lower, upper = event.lower, event.upper
+    if not math.isfinite(upper - lower) or lower <= event.value <= upper:
+        return ""
+    if lower >= upper:
+        return f", expected {number(lower)}"
+    digits = min(2 + int(math.log10(max(abs(lower), abs(upper)) / (upper - lower)) + 0.7), 15)
+    digits = max(digits, min(len(f"{max(abs(lower), abs(upper)):.0f}"), 6))
+    return f", expected {number(lower, digits)}{' to ' if lower < 0 else '-'}{number(upper, digits)}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def _also(names: Sequence[str]) -> str:
+    return f"; also {_listed(names)}" if names else ""
+
+
+class Writer:
+    def __init__(self, timezone: str) -> None:
+        self._zone = ZoneInfo(timezone)
+
+    def opening(self, event: Event, now: int, others: Sequence[str] = ()) -> str:
+        since = self._clock(event.start, now, event.pace)
+        if event.lane == SILENCE:
+            rhythm = f", usually one every {span(event.pace)}" if event.pace else ""
+            return f"no reading since {since}{rhythm}. Check the sensor's power and link."
+        if event.lane == CHANGES:
+            distance = f" (distance {event.score:.3g})" if math.isfinite(event.score) else ""
+            return f"normal behaviour changed at {since}{distance}. Check that this was intended."
+        if event.lane == WARNINGS:
+            chance = f" ({event.score:.0%})" if event.score else ""
+            return f"{event.field} is likely{chance} to leave its band by {self._clock(event.end, now, event.pace)}."
+        value = number(event.value)
+        if event.kind == Mark.STUCK:
+            what = f"stuck at {value} since {since}"
+        elif event.kind == Mark.INVALID:
+            what = f"invalid ({_invalid(event)}) since {since}"
+        elif event.kind in (Mark.NOISE, Mark.PATTERN) and not event.broken:
+            what = f"{'noisy' if event.kind == Mark.NOISE else 'out of pattern'} since {since}, now {value}"
+        else:
+            what = f"{_move(event)} {value} at {since}"
+        return f"{event.field} {what}{_band(event)}{_also(others)}. {_ADVICE[Cause(event.cause)]}"
+
+    def closing(self, event: Event, fields: Sequence[str], now: int) -> str:
+        """`fields` are those that took part, the event's own first."""
+        start, end = (
+            self._clock(event.start, now, event.pace),
+            self._clock(event.end, event.start, event.pace),
+        )
+        when = f"from {start} to {end}" if event.end > event.start else f"at {start}"
+        gone = " No longer followed: it has stopped reporting." if event.evicted else ""
+        if event.lane == SILENCE:
+            return f"no reading {when} ({span(event.end - event.start)}).{gone or ' Reporting again.'}"
+        if event.lane == WARNINGS:
+            return f"{_listed(fields)} was likely to leave its band {when}.{gone}"
+        value = number(event.value)
+        what = {
+            Mark.STUCK: f"stuck at {value} {when}",
+            Mark.INVALID: f"invalid ({_invalid(event)}) {when}",
+            Mark.NOISE: f"noisy {when}, reaching {value}",
+            Mark.PATTERN: f"out of pattern {when}, reaching {value}",
+            Mark.SHIFT: f"shifted {when}, reaching {value}",
+        }.get(Mark(event.kind), f"spiked to {value} {when}")
+        return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. {_HINDSIGHT[Cause(event.cause)]}{gone}"
+
+    def storm_opening(self, storm: Storm, sensors: int, fleet: int, examples: Sequence[str]) -> str:
+        what, advice = _STORMS[storm.lane]
+        share = f"{sensors:,} of {fleet:,}" if fleet >= sensors else f"{sensors:,}"
+        since = self._clock(storm.start, storm.opened, storm.window)
+        return f"{share} sensors {what} together at {since}, such as {', '.join(examples)}. {advice}"
+
+    def storm_closing(self, storm: Storm, now: int) -> str:
+        start, end = (
+            self._clock(storm.start, now, storm.window),
+            self._clock(storm.end, storm.start, storm.window),
+        )
+        rest = f" {storm.remaining} still going on, now as incidents of their own." if storm.remaining else ""
+        return f"{storm.members:,} sensors {_STORMS[storm.lane][0]} together from {start} to {end}.{rest}"
+
+    def _clock(self, time: int, now: int, pace: int) -> str:
+        """The time of day, after the date unless that is the date of `now`."""
+        local, today = (datetime.fromtimestamp(moment // SECOND, self._zone) for moment in (time, now))
+        text = local.isoformat(" ")[: 19 if 0 < pace < MINUTE * 0.9 else 16]
+        return text[11:] if local.date() == today.date() else text
+
+
+def _invalid(event: Event) -> str:
+    return "no value" if math.isnan(event.value) else number(event.value)
+
+
+def _move(event: Event) -> str:
+    if event.broken:
+        return "jumped to"
+    return (
+        "rose to" if event.value > event.upper else "fell to" if event.value < event.lower else "unusual at"
+    )

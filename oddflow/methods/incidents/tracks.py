@@ -1,0 +1,219 @@
+"""Follows each series from its first outlier until it is normal again, and tells sensor from process.
+
+The cause rests on inertia. A process takes time to move and to come back, so its readings stay near each other
+even when far from normal. A failing sensor jumps about, freezes, or reports what cannot be.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from oddflow.methods.incidents.events import CLOSE, OPEN
+from oddflow.records.compiled import Array, kernel
+from oddflow.records.kinds import Cause, Mark
+
+SPIKE, SHIFT, NOISE, PATTERN, STUCK, GAP, INVALID = range(Mark.SPIKE, Mark.LATE)
+SENSOR, PROCESS = int(Cause.SENSOR), int(Cause.PROCESS)
+
+# A single step of this many half-widths of the band, in a series that normally moves, is implausible.
+IMPLAUSIBLE = 15.0
+# Squared steps over squared deviations: 2 for a lone spike or white noise, near 0 for a shift or a swing.
+ROUGH = 0.8
+# Readings after an outlier that still count towards its shape.
+TAIL = 3
+# Equal outliers in a row that are `stuck`, whatever the detector calls them.
+FROZEN = 8
+
+# Touched by every reading.
+SERIES = np.dtype(
+    [
+        *((name, np.int64) for name in ("last", "pace", "moved_at")),
+        *((name, np.float64) for name in ("previous", "usual")),
+        ("lively", np.float32),  # the share of readings that differ from the one before
+        *((name, np.bool_) for name in ("known", "open")),
+    ],
+    align=True,
+)
+TRACK = np.dtype(
+    [
+        *((name, np.int64) for name in ("opened", "start", "end", "outliers", "quiet", "repeats")),
+        *((name, np.float64) for name in ("base", "unit", "steps", "deviations", "side", "latest")),
+        *((name, np.float64) for name in ("score", "value", "lower", "upper", "farthest", "frozen_value")),
+        ("marks", np.int32, INVALID + 1),
+        *((name, np.int32) for name in ("crossings", "adjacent", "readings_away")),
+        *((name, np.uint8) for name in ("kind", "told")),
+        *((name, np.bool_) for name in ("implausible", "away")),
+    ],
+    align=True,
+)
+
+
+@kernel
+def _diagnose(track: Any) -> tuple[int, int]:
+    """The kind and the cause, from all that the track has seen."""
+    marks = track.marks
+    if marks[INVALID] or marks[STUCK]:
+        return (INVALID if marks[INVALID] > marks[STUCK] else STUCK), SENSOR
+    rough = track.steps > ROUGH * track.deviations
+    if track.kind != SPIKE and marks[track.kind] == track.outliers:
+        kind = track.kind
+    elif rough:
+        kind = NOISE if track.adjacent > 1 else SPIKE
+    elif track.crossings > 1:
+        kind = PATTERN
+    else:
+        kind = SHIFT if track.away or track.readings_away > 2 * TAIL else SPIKE
+    return kind, (SENSOR if rough or track.implausible or kind == GAP else PROCESS)
+
+
+@kernel
+def _describe(event: Any, action: int, series: Any, track: Any, time: int, source: int) -> None:
+    event.action, event.time, event.source, event.opened = action, time, source, track.opened
+    event.start, event.end, event.pace = track.start, min(track.end, time), series.pace
+    if action == OPEN:
+        event.kind = track.kind
+        # One outlier says little. It is put down to the process, which is the costlier one to overlook.
+        event.cause = SENSOR if track.implausible or track.kind in (NOISE, STUCK, GAP, INVALID) else PROCESS
+    else:
+        event.kind, event.cause = _diagnose(track)
+    event.broken = track.implausible or event.kind in (STUCK, INVALID)
+    if track.told:
+        event.cause, event.told = track.told, True
+    event.value = track.frozen_value if event.kind in (STUCK, INVALID) else track.value
+    event.lower, event.upper, event.score, event.outliers = (
+        track.lower,
+        track.upper,
+        track.score,
+        track.outliers,
+    )
+
+
+@kernel
+def _close(event: Any, series: Any, track: Any, time: int, source: int) -> None:
+    _describe(event, CLOSE, series, track, max(time, track.opened + 1), source)
+    series.open = False
+
+
+@kernel
+def _shape(series: Any, track: Any, level: float, centre: float, outlier: bool) -> None:
+    """Add a reading in or just after a burst of outliers to the measures of its shape."""
+    if outlier and track.quiet >= TAIL:
+        abrupt = abs(level - series.previous) >= 0.5 * abs(level - series.usual)
+        track.base, track.side = (centre if abrupt and not math.isnan(centre) else series.usual), 0.0
+    deviation = level - track.base
+    if track.unit == 0:
+        track.unit = abs(deviation)
+    if track.unit > 0:
+        track.steps += ((level - series.previous) / track.unit) ** 2
+        track.deviations += (deviation / track.unit) ** 2
+        track.away = abs(deviation) > 0.5 * track.unit
+        if track.away:
+            track.readings_away += 1
+            track.crossings += track.side * deviation < 0
+            track.side = math.copysign(1.0, deviation)
+
+
+@kernel
+def follow(
+    all_series: Array, tracks: Array, blank: Array, events: Array, quiet_readings: int, quiet_time: int, idle: int,
+    rows: Array, times: Array, joint: Array, outliers: Array, marks: Array, causes: Array,
+    values: Array, expected: Array, lower: Array, upper: Array, scores: Array,
+) -> int:  # fmt: skip
+    """Take verdicts, write `events`, and return how many. Late and duplicate readings are passed over."""
+    count = 0
+    for i in range(len(rows)):
+        series, track = all_series[rows[i]], tracks[rows[i]]
+        time, mark, value, outlier = times[i], marks[i], values[i], outliers[i]
+        if mark > INVALID:
+            continue
+        if series.known and time - series.last > idle:
+            if series.open:
+                _close(events[count], series, track, series.last + idle, i)
+                events[count].evicted = True
+                count += 1
+            series.known = False
+        if series.open and time < track.opened:  # It was opened by a timestamp far in the future.
+            _close(events[count], series, track, time, i)
+            count += 1
+
+        # A joint verdict's field varies, so its signed score stands in for the value.
+        level, centre = value, expected[i]
+        if joint[i]:
+            level, centre = math.copysign(scores[i], 0.0 if math.isnan(centre) else value - centre), 0.0
+        valid = mark != INVALID and math.isfinite(level)
+        if not series.known:
+            series.known, series.last, series.moved_at, series.pace, series.lively = True, time, time, 0, 0.0
+            series.previous = series.usual = math.nan
+        if valid and math.isnan(series.previous):
+            series.previous = series.usual = level
+        if time > series.last:
+            step = time - series.last
+            series.pace += (min(step // 4, series.pace) - series.pace // 4) if series.pace else step
+        moved = valid and level != series.previous
+        series.last = time
+        if moved:
+            series.moved_at = time
+
+        if series.open:
+            if track.implausible and value == track.latest:
+                outlier = True  # A detector gets used to a dead sensor's value; that is no recovery.
+            # A sensor that breaks during a lesser incident is news.
+            breaks = mark == INVALID or (mark == STUCK and series.moved_at > track.opened)
+            if outlier and breaks and track.marks[STUCK] + track.marks[INVALID] == 0:
+                _close(events[count], series, track, time, i)
+                count += 1
+        opens = outlier and not series.open
+        if opens:
+            tracks[rows[i]] = blank[0]
+            series.open, track.opened, track.quiet, track.kind = True, time, TAIL, max(mark, SPIKE)
+            track.start = min(series.moved_at, time) if mark == STUCK else time
+            track.value, track.lower, track.upper, track.latest = value, lower[i], upper[i], math.nan
+            reach = 0.5 * (upper[i] - lower[i])
+            excess = abs(value - expected[i]) / reach if reach > 0 else scores[i]
+            abrupt = abs(level - series.previous) > 0.8 * abs(level - centre)
+            track.implausible = valid and excess > IMPLAUSIBLE and abrupt and series.lively > 0.3
+        if series.open:
+            if valid and (outlier or track.quiet < TAIL):
+                _shape(series, track, level, centre, outlier)
+            if outlier:
+                track.repeats = track.repeats + 1 if value == track.latest else 0
+                if mark != INVALID and track.repeats >= FROZEN and track.implausible:
+                    mark = STUCK
+                if mark in (STUCK, INVALID):
+                    track.frozen_value = value
+                elif abs(value - expected[i]) > track.farthest and (opens or not joint[i]):
+                    track.farthest, track.value = abs(value - expected[i]), value
+                track.adjacent += track.quiet == 0
+                track.marks[max(mark, SPIKE)] += 1
+                track.outliers, track.end, track.quiet, track.latest = track.outliers + 1, time, 0, value
+                track.score = scores[i] if scores[i] > track.score else track.score
+                track.told = causes[i] or track.told
+            else:
+                track.quiet, track.end = track.quiet + 1, min(track.end, time)
+                if track.quiet >= quiet_readings and time - track.end >= quiet_time:
+                    _close(events[count], series, track, time, i)
+                    count += 1
+        if opens:
+            _describe(events[count], OPEN, series, track, time, i)
+            count += 1
+        if valid:
+            series.lively += (moved - series.lively) / 16
+            series.previous = level
+            if not outlier:
+                series.usual += (level - series.usual) / 16
+    return count
+
+
+@kernel
+def expire(all_series: Array, tracks: Array, events: Array, rows: Array, idle: int) -> int:
+    """Forget these series, closing their tracks."""
+    count = 0
+    for row in rows:
+        series = all_series[row]
+        if series.open:
+            _close(events[count], series, tracks[row], series.last + idle, row)
+            events[count].evicted = True
+            count += 1
+        series.known = False
+    return count
