@@ -44,11 +44,6 @@ class TooMuch(Refused):
     """It might take a smaller one."""
 
 
-def quoted(name: str) -> str:
-    """An InfluxQL identifier."""
-    return '"' + name.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'
-
-
 class Client:
     """Raises `Unavailable` for what may pass, and another `RunError` for what needs the user."""
 

@@ -37,3 +37,8 @@ LAYOUTS = {
         ("id", "start", "end", "kind", "cause", "peak_score", "text", "open_delta"),
     ),
 }
+
+
+def quoted(name: str) -> str:
+    """An InfluxQL identifier."""
+    return '"' + name.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'

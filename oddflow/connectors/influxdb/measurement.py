@@ -5,7 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from oddflow.connectors.influxdb.client import Client, Refused, TooMuch, quoted
+from oddflow.connectors.influxdb.client import Client, Refused, TooMuch
+from oddflow.connectors.influxdb.layout import quoted
 from oddflow.records import frames
 from oddflow.records.keys import SEPARATOR, join_key
 from oddflow.records.kinds import Kind

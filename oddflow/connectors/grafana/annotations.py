@@ -1,0 +1,122 @@
+"""The words and tags of annotations, within Grafana's limits."""
+
+import hashlib
+import html
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import polars as pl
+
+from oddflow.records.frames import Batch
+from oddflow.records.kinds import Kind
+from oddflow.records.times import MILLISECOND
+
+_TAGS_BYTES = 500
+_TAG_CHARACTERS = 100
+_TEXT_CHARACTERS = 2000
+
+# What all record kinds are turned into. `topic` is incident, change or warning; `closes` is null except for incidents.
+EVENT = pl.Schema(
+    dict.fromkeys(("time", "start", "end"), pl.Int64())
+    | dict.fromkeys(("origin", "topic", "id", "sensor", "field", "kind", "cause", "text"), pl.String())
+    | {"closes": pl.Boolean()}
+)
+
+
+class Annotation(TypedDict):
+    # The tag by which it is found again.
+    key: str
+    # Milliseconds.
+    time: int
+    end: int
+    tags: list[str]
+    text: str
+    # Whether it is newer than any stored under its key. A replayed opening must not undo the closing.
+    replaces: bool
+
+
+def events(batch: Batch, span: int) -> pl.DataFrame:
+    """A series' warnings within one span share an id, as they come with every reading."""
+    sensor, kind = pl.col("sensor"), pl.col("kind")
+    if batch.kind is Kind.INCIDENT:
+        frame = batch.frame.with_columns(
+            pl.col("start").fill_null(pl.col("time")),
+            topic=pl.when(kind.is_in(["change", "warning"])).then(kind).otherwise(pl.lit("incident")),
+            closes=pl.col("state") == "closed",
+        )
+    elif batch.kind is Kind.CHANGE:
+        frame = batch.frame.with_columns(
+            start="time",
+            topic=pl.lit("change"),
+            id=pl.format("{} {}", "sid", "time"),
+            text=pl.format("{}: what is normal has changed", sensor),
+        )
+    else:
+        percent = (100 * pl.col("probability")).round().cast(pl.Int64, strict=False).cast(pl.String)
+        frame = batch.frame.with_columns(
+            start="time",
+            topic=pl.lit("warning"),
+            id=pl.format("{} {}", "key", pl.col("time") // span),
+            text=pl.concat_str(
+                sensor, " " + pl.col("field"), pl.lit(": an outlier may be coming"), " (" + percent + "%)",
+                ignore_nulls=True,
+            ),
+        )  # fmt: skip
+    return frame.with_columns(origin=pl.lit(batch.origin)).match_to_schema(
+        EVENT, missing_columns="insert", extra_columns="ignore"
+    )
+
+
+class Composer:
+    def __init__(self, flow: str, node: str, tags: Sequence[str]) -> None:
+        self._owner = [flow, node]
+        self._tags = ["oddflow", _pair("flow", flow), *tags]
+
+    def event(self, event: Mapping[str, Any]) -> Annotation:
+        end = (event["end"] or event["time"]) if event["closes"] else event["start"]
+        details = [_pair(name, event[name]) for name in ("kind", "cause", "sensor", "field") if event[name]]
+        text = event["text"] or f"{event['sensor']}: {event['kind'] or event['topic']}"
+        identity = [event["origin"], event["id"]]
+        return self._compose(
+            identity, event["start"], end, [event["topic"], *details], text, bool(event["closes"])
+        )
+
+    def summary(self, span_start: int, first: int, last: int, counts: Mapping[str, int]) -> Annotation:
+        parts = [f"{count:,} more {topic}{'s' * (count > 1)}" for topic, count in sorted(counts.items())]
+        text = f"Too many to mark one by one: {', '.join(parts)}"
+        return self._compose([span_start], first, last, ["summary"], text, replaces=True)
+
+    def _compose(
+        self, identity: list[Any], start: int, end: int, tags: list[str], text: str, replaces: bool
+    ) -> Annotation:
+        key = "key:" + hashlib.sha256(json.dumps([*self._owner, *identity]).encode()).hexdigest()[:20]
+        # Grafana takes time 0 for "now".
+        time = max(start // MILLISECOND, 1)
+        return Annotation(
+            key=key,
+            time=time,
+            end=max(end // MILLISECOND, time),
+            tags=_fitting([key, tags[0], *self._tags, *tags[1:]]),
+            text=html.escape(text[:_TEXT_CHARACTERS]),
+            replaces=replaces,
+        )
+
+
+def _pair(name: str, value: str) -> str:
+    # Grafana drops all from a second colon on.
+    return f"{name}:{value.replace(':', '_').strip()[:_TAG_CHARACTERS]}"
+
+
+def _fitting(tags: Iterable[str]) -> list[str]:
+    """Those that fit, the first ones first."""
+    kept, room = [], _TAGS_BYTES - 1
+    for tag in dict.fromkeys(tags):
+        # Go writes these five as \uXXXX.
+        size = (
+            len(json.dumps(tag, ensure_ascii=False).encode()) + 5 * sum(map(tag.count, "<>&\u2028\u2029")) + 1
+        )
+        if size <= room:
+            kept.append(tag)
+            room -= size
+    return kept

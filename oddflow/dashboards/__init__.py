@@ -1,0 +1,1 @@
+"""Grafana dashboards, an alert rule and provisioning files for what `influxdb.out` writes."""

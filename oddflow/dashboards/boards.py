@@ -1,0 +1,327 @@
+"""The three dashboards. None reads the verdicts of more than one sensor, so their cost does not grow with the fleet."""
+
+from collections.abc import Mapping, Sequence
+
+from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS, quoted
+from oddflow.dashboards import parts
+from oddflow.dashboards.parts import Json, equals, graph, marks, override, picker, stat, table, target
+from oddflow.dashboards.results import Results
+from oddflow.records.kinds import Kind
+
+VERDICTS, CHANGES, PREDICTIONS, INCIDENTS = (
+    LAYOUTS[kind].measurement for kind in (Kind.VERDICT, Kind.CHANGE, Kind.PREDICTION, Kind.INCIDENT)
+)
+_FLOW = equals('"flow"', "flow")
+_SENSOR = f"""{_FLOW} AND {equals('"sensor"', "sensor")}"""
+_FIELD = equals('"field"', "field")
+_PER_STEP = "GROUP BY time($__interval)"
+_BARS = {"drawStyle": "bars", "fillOpacity": 80, "stacking": {"mode": "normal", "group": "A"}}
+
+
+def dashboards(results: Results, sources: Mapping[Kind, str]) -> dict[str, Json]:
+    """`sources` has, for each kind, the UID of the data source to start with."""
+    boards = {"fleet": _fleet(results), "sensor": _sensor(results), "health": _health(results)}
+    return {name: _bound(board, sources) for name, board in boards.items()}
+
+
+def _bound(board: Json, sources: Mapping[Kind, str]) -> Json:
+    """Give the board a picker for each data source that its queries need."""
+    pickers: dict[str, Json] = {}
+
+    def source_for(query: str) -> Json:
+        kinds = [kind for kind, layout in LAYOUTS.items() if f'"{layout.measurement}"' in query]
+        kind = kinds[0] if kinds else Kind.INCIDENT
+        uid, label = sources[kind], f"InfluxDB with {kind}s" if pickers else "InfluxDB"
+        variable = {
+            "type": "datasource",
+            "name": f"source{len(pickers) + 1}",
+            "label": label,
+            "query": "influxdb",
+        }
+        name = pickers.setdefault(uid, variable | parts.selected(uid))["name"]
+        return {"datasource": {"type": "influxdb", "uid": f"${{{name}}}"}}
+
+    for variable in board["templating"]["list"]:
+        if variable["type"] == "query":
+            variable |= source_for(variable["query"])
+    for annotation in board["annotations"]["list"]:
+        if "query" in annotation["target"]:
+            annotation |= source_for(annotation["target"]["query"])
+    for panel in board["panels"]:
+        for one in (panel, *panel["targets"]):
+            one |= source_for(panel["targets"][0]["query"])
+    board["templating"]["list"][:0] = pickers.values()
+    return board
+
+
+def _board(
+    results: Results,
+    name: str,
+    since: str,
+    panels: Sequence[Json],
+    variables: Sequence[Json] = (),
+    annotations: Sequence[Json] = (),
+) -> Json:
+    flows = picker("flow", "Flow", _values(HEALTH, "flow"))
+    if results.flow:
+        flows = {"type": "constant", "name": "flow", "query": results.flow, "hide": 2}
+    link = {"type": "link", "icon": "dashboard", "keepTime": True}
+    links = [
+        link | {"title": other.title(), "url": _address(results, other)}
+        for other in ("fleet", "sensor", "health")
+        if other != name
+    ]
+    return {
+        "uid": results.uid(name),
+        "title": f"{results.flow or 'oddflow'}: {name.title()}",
+        "tags": ["oddflow"],
+        "schemaVersion": 39,
+        "time": {"from": f"now-{since}", "to": "now"},
+        "refresh": "1m",
+        "graphTooltip": 1,
+        "links": links,
+        "templating": {"list": [flows, *variables]},
+        "annotations": {"list": list(annotations)},
+        "panels": parts.arranged(panels),
+    }
+
+
+def _address(results: Results, name: str) -> str:
+    return f"/d/{results.uid(name)}?${{flow:queryparam}}&${{source1:queryparam}}"
+
+
+def _values(measurement: str, tag: str, where: str = "", limit: int = 1000) -> str:
+    condition = f" WHERE {where}" if where else ""
+    return f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = {quoted(tag)}{condition} LIMIT {limit}'
+
+
+def _tag_filters(results: Results, kind: Kind) -> tuple[list[Json], str]:
+    """A picker for each of the sensors' own tags, narrowed by those before it, and the condition they make."""
+    pickers, condition = [], _FLOW
+    for number, tag in enumerate(results.tags, 1):
+        stored = LAYOUTS[kind].tag_for(tag)
+        query = _values(LAYOUTS[kind].measurement, stored, condition)
+        every = {"includeAll": True, "allValue": ".*"} | parts.selected("$__all")
+        pickers.append(picker(f"tag{number}", tag, query) | every)
+        condition += f" AND {equals(quoted(stored), f'tag{number}')}"
+    return pickers, condition
+
+
+def _fleet(results: Results) -> Json:
+    filters, chosen = _tag_filters(results, Kind.INCIDENT)
+    incidents = f'FROM "{INCIDENTS}" WHERE {chosen} AND $timeFilter'
+    opened = f"""{incidents} AND "state" = 'open'"""
+    # By `start`, which both records have, so that an incident counts with both or with neither.
+    began = f'{incidents} AND "start" >= ${{__from}}000000'
+    per_series = (
+        f'SELECT sum("open_delta") AS "open", max("start") AS "start", last("text") AS "latest" {began} '
+        'GROUP BY "sensor", "field"'
+    )
+    sensor = "${__value.raw:percentencode}"
+    url = f"{_address(results, 'sensor')}&var-search={sensor}&var-sensor={sensor}&${{__url_time_range}}"
+    drill_down = override("sensor", {"links": [{"title": "Show this sensor", "url": url}]})
+    still_open = "Those that began within the time range; widen it to see older ones."
+    open_now = table(
+        "Open incidents",
+        f"{still_open} Up to 500.",
+        f'SELECT "sensor", "field", "start" / 1000000 AS "since", "latest" FROM ({per_series}) '
+        'WHERE "open" > 0 LIMIT 500',
+        16,
+        "since",
+        [drill_down, override("since", {"unit": "dateTimeFromNow"})],
+    )
+    worst = table(
+        "Worst sensors",
+        "The 20 with the most incidents in the time range.",
+        f'SELECT top("n", "sensor", 20) AS "incidents" FROM (SELECT count("id") AS "n" {opened} GROUP BY "sensor")',
+        8,
+        "incidents",
+        [drill_down],
+    )
+    topics = {
+        "outliers": """"kind" != 'change' AND "kind" != 'warning'""",
+        "changes": """"kind" = 'change'""",
+        "warnings": """"kind" = 'warning'""",
+    }
+    causes = {cause: f""""cause" = '{cause}'""" for cause in ("sensor", "process")}
+
+    def rate(title: str, description: str, conditions: Mapping[str, str]) -> Json:
+        counts = [
+            target(f'SELECT count("id") AS "{name}" {opened} AND {condition} {_PER_STEP} fill(0)')
+            for name, condition in conditions.items()
+        ]
+        return graph(title, description, *counts, custom=_BARS, min=0) | {"maxDataPoints": 100}
+
+    total = f'SELECT sum("open_delta") AS "open" {began}'
+    panels = [
+        stat("Open now", still_open, total, noValue="0", **parts.red_from(1)),
+        stat(
+            "Incidents",
+            "Opened in the time range.",
+            f'SELECT count("id") AS "opened" {opened}',
+            noValue="0",
+            **parts.colour("text"),
+        ),
+        stat("Sensors", "Known to the flow.", _latest("sensors"), **parts.colour("text")),
+        stat(
+            "Readings a second",
+            "At the last report.",
+            _latest("readings_per_second"),
+            unit="short",
+            **parts.colour("text"),
+        ),
+        parts.without(open_now, "Time"),
+        parts.without(worst, "Time"),
+        rate("New incidents", "By what they are about.", topics),
+        rate("Sensor or process", "New incidents by their likely cause.", causes),
+    ]
+    annotated = {
+        "name": "Annotations",
+        "datasource": {"type": "grafana", "uid": "-- Grafana --"},
+        "enable": True,
+        "iconColor": "red",
+        "target": {"type": "tags", "tags": ["oddflow", "flow:$flow"], "matchAny": False, "limit": 100},
+    }
+    return _board(results, "fleet", "2d", panels, filters, [annotated])
+
+
+def _sensor(results: Results) -> Json:
+    filters, chosen = _tag_filters(results, Kind.VERDICT)
+    searched = f'{chosen} AND "sensor" =~ /.*${{search:regex}}/'
+    variables = [
+        *filters,
+        # A picker cannot list a large fleet, so it shows the first matches of a search.
+        {"type": "textbox", "name": "search", "label": "Search", "query": ""},
+        picker("sensor", "Sensor", _values(VERDICTS, "sensor", searched, limit=200)),
+        picker("field", "Field", _values(VERDICTS, "field", _SENSOR, limit=50))
+        | {"multi": True, "includeAll": True}
+        | parts.selected("$__all"),
+        picker("detector", "Detector", _values(VERDICTS, "node", _SENSOR)),
+    ]
+    verdicts = f"""FROM "{VERDICTS}" WHERE {_SENSOR} AND {_FIELD} AND {equals('"node"', "detector")} AND $timeFilter"""
+    predictions = f'FROM "{PREDICTIONS}" WHERE {_SENSOR} AND {_FIELD} AND $timeFilter'
+    incidents = f'FROM "{INCIDENTS}" WHERE {_SENSOR} AND $timeFilter'
+    edge = {"custom.lineWidth": 0, "custom.showPoints": "never"} | parts.colour("blue")
+    values = graph(
+        "$field",
+        "The value, what was expected, and the band outside which a value is an outlier.",
+        target(
+            'SELECT mean("value") AS "value", mean("expected") AS "expected", min("lower") AS "lower", '
+            f'max("upper") AS "upper" {verdicts} {_PER_STEP} fill(none)'
+        ),
+        target(f'SELECT "value" AS "outlier" {verdicts} AND "outlier" = true ORDER BY time DESC LIMIT 2000'),
+        size=(24, 9),
+        custom={"spanNulls": True},
+        overrides=[
+            override("value", parts.colour("text")),
+            override("expected", parts.colour("blue")),
+            override("lower", edge),
+            override("upper", edge | {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15}),
+            override("outlier", {"custom.drawStyle": "points", "custom.pointSize": 7} | parts.colour("red")),
+        ],
+    )
+    by_field = f'{_PER_STEP}, "field" fill(none)'
+    panels = [
+        values | {"repeat": "field", "repeatDirection": "v"},
+        graph(
+            "Score",
+            "Above 1 is an outlier.",
+            target(f'SELECT max("score") {verdicts} {by_field}', alias="$tag_field"),
+            custom={"thresholdsStyle": {"mode": "line"}, "scaleDistribution": {"type": "symlog", "log": 10}},
+            min=0,
+            **parts.red_from(1),
+        ),
+        graph(
+            "Probability of an outlier to come",
+            "From the flow's predict nodes, if it has any.",
+            target(f'SELECT max("probability") {predictions} {by_field}', alias="$tag_field"),
+            unit="percentunit",
+            min=0,
+            max=1,
+        ),
+        table(
+            "Incidents",
+            "The latest 200 openings and closings.",
+            f'SELECT "state", "field", "kind", "cause", "peak_score", "text" {incidents} ORDER BY time DESC LIMIT 200',
+            24,
+            "Time",
+        ),
+    ]
+    latest = "ORDER BY time DESC LIMIT 200"
+    annotations = [
+        marks(
+            "Outliers",
+            "red",
+            f'SELECT "kind" AS "note", "field" AS "label" {verdicts} AND "outlier" = true {latest}',
+        ),
+        marks(
+            "Changes",
+            "purple",
+            f'SELECT "distance" AS "note", "node" AS "label" FROM "{CHANGES}" WHERE {_SENSOR} AND $timeFilter {latest}',
+        ),
+        marks(
+            "Predictions",
+            "orange",
+            f'SELECT "probability" AS "note", "field" AS "label" {predictions} AND "warning" = true {latest}',
+        ),
+    ]
+    return _board(results, "sensor", "24h", panels, variables, annotations)
+
+
+def _latest(field: str) -> str:
+    return f'SELECT last("{field}") AS "{field}" FROM "{HEALTH}" WHERE {_FLOW} AND $timeFilter'
+
+
+def _health(results: Results) -> Json:
+    def over_time(**columns: str) -> Json:
+        chosen = ", ".join(f'{value} AS "{name}"' for name, value in columns.items())
+        return target(f'SELECT {chosen} FROM "{HEALTH}" WHERE {_FLOW} AND $timeFilter {_PER_STEP} fill(null)')
+
+    def added(field: str) -> str:
+        # Totals begin at 0 with every run.
+        return f'non_negative_difference(last("{field}"))'
+
+    plain = parts.colour("text")
+    graphs = [
+        graph(
+            "Throughput",
+            "Readings a second.",
+            over_time(readings='mean("readings_per_second")'),
+            unit="short",
+            min=0,
+        ),
+        graph(
+            "Lag",
+            "How far event time is behind the clock.",
+            over_time(lag='max("lag_seconds")'),
+            unit="s",
+            min=0,
+        ),
+        graph(
+            "Retrains",
+            "Models fitted.",
+            over_time(fitted=added("retrains"), failed=added("failed_retrains")),
+            custom=_BARS,
+        ),
+        graph(
+            "Dropped",
+            "Readings and records lost; the log says why.",
+            over_time(dropped=added("dropped")),
+            custom=_BARS,
+        ),
+        graph("Sensors", "Known to the flow.", over_time(sensors='last("sensors")'), min=0),
+        graph(
+            "Waiting",
+            "Readings that wait for their sensor's new model.",
+            over_time(waiting='max("waiting")'),
+            min=0,
+        ),
+    ]
+    panels = [
+        stat("Readings", "Since the run started.", _latest("readings"), unit="short", **plain),
+        stat("Lag now", "At the last report.", _latest("lag_seconds"), unit="s", **parts.red_from(300)),
+        stat("Failed retrains", "Since the run started.", _latest("failed_retrains"), **parts.red_from(1)),
+        stat("Dropped in all", "Since the run started.", _latest("dropped"), **parts.red_from(1)),
+        *(panel | {"interval": "30s"} for panel in graphs),
+    ]
+    return _board(results, "health", "6h", panels)

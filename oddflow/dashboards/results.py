@@ -1,0 +1,48 @@
+"""Where a flow's results are, which is all that dashboards need to know of it."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+
+from oddflow.errors import InputError
+from oddflow.flows.model import Flow
+from oddflow.records.kinds import Kind
+from oddflow.specs.influxdb import InfluxIn, InfluxOut
+
+
+@dataclass(frozen=True)
+class Results:
+    """Without a flow: those of any flow, in the bucket that Grafana's environment names."""
+
+    flow: str | None = None
+    # By bucket: a flow may keep verdicts apart from incidents, for a shorter time.
+    sinks: tuple[tuple[InfluxOut, frozenset[Kind]], ...] = ()
+    # The sensors' own tags, to filter by.
+    tags: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, flow: Flow) -> "Results":
+        sinks, tags = [], []
+        for node in flow.nodes.values():
+            if isinstance(node.settings, InfluxOut):
+                kinds = (flow.nodes[name].settings.gives for name in flow.inputs(node.name))
+                sinks.append((node.settings, frozenset(filter(None, kinds))))
+            elif isinstance(node.settings, InfluxIn) and len(node.settings.sensor or ()) > 1:
+                tags += node.settings.sensor or ()
+        if not sinks:
+            raise InputError(
+                f"the flow '{flow.name}' has no influxdb.out node, whose results the dashboards show"
+            )
+        return cls(flow.name, tuple(sinks), tuple(dict.fromkeys(tags)))
+
+    def sink(self, kind: Kind) -> InfluxOut | None:
+        """The node that stores this kind, or else the first."""
+        holders = [sink for sink, kinds in self.sinks if kind in kinds] or [sink for sink, _ in self.sinks]
+        return holders[0] if holders else None
+
+    def uid(self, what: str) -> str:
+        """Up to 40 plain characters, and distinct for each flow."""
+        if self.flow is None:
+            return f"oddflow-{what}"
+        plain = re.sub(r"[^A-Za-z0-9-]", "", self.flow)[:14]
+        return f"oddflow-{what}-{plain}-{hashlib.sha256(self.flow.encode()).hexdigest()[:6]}"
