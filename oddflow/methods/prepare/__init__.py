@@ -1,0 +1,1 @@
+"""Processors that reshape readings before they are judged."""

@@ -1,0 +1,23 @@
+"""Drops late and duplicate readings by the same rules as the detectors."""
+
+from typing import Any
+
+import polars as pl
+
+from oddflow.methods.gate import Gate
+from oddflow.node.base import Node
+from oddflow.records.kinds import Mark
+from oddflow.specs.detector import DetectorSettings
+
+
+class Screen:
+    def __init__(self, node: Node[Any], sentinels: list[float]) -> None:
+        self._node = node
+        self._gate = Gate(node, DetectorSettings(sentinels=sentinels), joint=False)
+
+    def admit(self, readings: pl.DataFrame) -> pl.DataFrame:
+        """The readings that are in order, with the column `valid`."""
+        marks = self._gate.admit(readings)["mark"]
+        for mark in (Mark.LATE, Mark.DUPLICATE):
+            self._node.drop(f"{mark.name.lower()} reading", int((marks == mark.value).sum()))
+        return readings.with_columns(valid=marks == 0).filter((marks == 0) | (marks == Mark.INVALID.value))
