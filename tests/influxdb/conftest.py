@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 
 from oddflow.connectors import retry
@@ -10,6 +12,8 @@ def _short_pauses(monkeypatch):
     monkeypatch.setattr(retry, "FIRST_PAUSE", 0.01)
     monkeypatch.setattr(retry, "LONGEST_PAUSE", 0.1)
     monkeypatch.setattr(source, "_SECONDS_BETWEEN_POLLS", 0.05)
+    # A command that ran in this process has taken the log for itself.
+    monkeypatch.setattr(logging.getLogger("oddflow"), "propagate", True)
 
 
 @pytest.fixture

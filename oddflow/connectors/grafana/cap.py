@@ -24,11 +24,15 @@ class Cap:
         self._span = span
 
     def admit(self, events: pl.DataFrame) -> Iterator[Annotation]:
+        # An incident of the whole fleet must not be crowded out by those of single sensors.
+        quota = pl.when(pl.col("sensor") == "*").then("fleet " + pl.col("topic")).otherwise("topic")
         events = events.with_columns(
-            name=pl.format("{}/{}", "origin", "id"), span=pl.col("time") // self._span * self._span
+            quota=quota,
+            name=pl.format("{}/{}", "origin", "id"),
+            span=pl.col("time") // self._span * self._span,
         ).sort("time", "sensor", "field", "name")
         openings = events.filter(pl.col("closes").ne_missing(True))
-        for (start, topic), group in openings.group_by("span", "topic", maintain_order=True):
+        for (start, topic), group in openings.group_by("span", "quota", maintain_order=True):
             for event in self._choose(start, topic, group).iter_rows(named=True):
                 if event["closes"] is not None:
                     self._open[event["name"]] = True

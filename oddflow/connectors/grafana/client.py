@@ -47,10 +47,10 @@ class Client:
 
     def greet(self) -> None:
         """Try the address, the token and the dashboard."""
-        self._call(self._api.annotations.find_annotations, limit=1)
+        self._call(self._api.annotations.find_annotations, list, limit=1)
         if uid := self._settings.dashboard:
             try:
-                self._call(self._api.client.GET, f"/dashboards/uid/{uid}")
+                self._call(self._api.client.GET, dict, f"/dashboards/uid/{uid}")
             except Refused:
                 raise Refused(f"{self.name} has no dashboard with the UID '{uid}'.") from None
 
@@ -59,31 +59,31 @@ class Client:
         api = self._api.annotations
         content = {"time_from": annotation["time"], "time_to": annotation["end"]}
         words = {"tags": annotation["tags"], "text": annotation["text"]}
-        found = self._call(api.find_annotations, tags=[annotation["key"]], ann_type="annotation")
+        found = self._call(api.find_annotations, list, tags=[annotation["key"]], ann_type="annotation")
         ids = sorted(stored["id"] for stored in found)
         if not ids:
-            self._call(api.add_annotation, dashboard_uid=self._settings.dashboard, **content, **words)
+            self._call(api.add_annotation, dict, dashboard_uid=self._settings.dashboard, **content, **words)
         elif annotation["replaces"]:
-            self._call(api.partial_update_annotation, ids[0], **content, **words)
+            self._call(api.partial_update_annotation, dict, ids[0], **content, **words)
         # A request that timed out can still be carried out after the search that missed it.
         for twin in ids[1:]:
-            self._call(api.delete_annotations_by_id, twin)
+            self._call(api.delete_annotations_by_id, dict, twin)
 
     def data_sources(self) -> list[dict[str, Any]]:
-        return list(self._call(self._api.datasource.list_datasources))
+        return list(self._call(self._api.datasource.list_datasources, list))
 
     def put_dashboard(self, dashboard: dict[str, Any]) -> str:
         """Returns its address."""
-        self._call(self._api.dashboard.update_dashboard, {"dashboard": dashboard, "overwrite": True})
+        self._call(self._api.dashboard.update_dashboard, dict, {"dashboard": dashboard, "overwrite": True})
         return f"{self._settings.url}/d/{dashboard['uid']}"
 
-    def _call(self, request: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    def _call(self, request: Callable[..., Any], expected: type, *arguments: Any, **options: Any) -> Any:
         try:
             answer = request(*arguments, **options)
         except (GrafanaException, OSError) as error:
             raise Unavailable(f"Cannot reach {self.name}: {root_cause(error)}.") from None
-        if not isinstance(answer, list | dict):
-            raise Unavailable(f"{self.name} did not answer with JSON. Is `url` the address of a Grafana?")
+        if not isinstance(answer, expected):
+            raise Unavailable(f"{self.name} gave an unexpected answer. Is `url` the address of a Grafana?")
         return answer
 
     def _check(self, reply: Any, **_: Any) -> None:

@@ -95,8 +95,8 @@ class Outbox:
 
     def _next(self) -> Annotation | None:
         with self._changed:
-            while not self._stopping and (not self._queue or self._backoff.pause()):
-                self._changed.wait(self._backoff.pause() or None)
+            while not self._stopping and ((pause := self._backoff.pause()) or not self._queue):
+                self._changed.wait(pause or None)
             if self._stopping:
                 return None
             # To the back, so that one on which Grafana always fails does not hold up the rest.
