@@ -1,0 +1,153 @@
+"""Reduces a run's records to the little that a report shows. The verdicts are streamed, never loaded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from oddflow.methods.incidents.events import ALL
+from oddflow.records import frames
+from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Kind
+from oddflow.records.times import MINUTE
+
+CHARTED_SENSORS = 12
+FIELDS_A_SENSOR = 3
+# Without incidents, the sensors that came nearest to one.
+CALM_SENSORS = 4
+
+
+@dataclass(frozen=True)
+class Window:
+    """A stretch of one series, to be drawn from this many buckets."""
+
+    source: int
+    sensor: str
+    field: str
+    start: int
+    end: int
+    buckets: int
+
+
+def plain(records: pl.LazyFrame | None, kind: Kind) -> pl.LazyFrame:
+    """The public columns, with times as nanoseconds and names as text, however they were stored."""
+    records = frames.empty(kind).lazy() if records is None else records
+    stored = records.collect_schema()
+
+    def convert(name: str) -> pl.Expr:
+        if name in TIME_COLUMNS and stored[name].is_temporal():
+            return pl.col(name).dt.epoch("ns")
+        return pl.col(name).cast(pl.String if name == "kind" else frames.SCHEMAS[kind][name])
+
+    return records.select(convert(name) for name in COLUMNS[kind])
+
+
+def collect(query: pl.LazyFrame) -> pl.DataFrame:
+    return query.collect(engine="streaming")
+
+
+def survey(verdicts: Sequence[pl.LazyFrame]) -> pl.DataFrame:
+    """One row per detector (`source`) and series."""
+    return pl.concat(
+        collect(
+            frame.group_by("sensor", "field").agg(
+                readings=pl.len().cast(pl.Int64),
+                outliers=pl.col("outlier").cast(pl.Int64).sum(),
+                peak=pl.col("score").max(),
+                first=pl.col("time").min(),
+                last=pl.col("time").max(),
+            )
+        ).with_columns(source=pl.lit(source))
+        for source, frame in enumerate(verdicts)
+    )
+
+
+def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
+    """Each incident's latest record, the gravest first. An open one lasts `until` the end of the data."""
+    closed = incidents.filter(state="closed")
+    latest = collect(pl.concat([closed, incidents.filter(state="open").join(closed, on="id", how="anti")]))
+    paces = (pl.col("last") - pl.col("first")) / (pl.col("readings") - 1)
+    pace, now = series.select(paces.filter(pl.col("readings") > 1).median(), pl.max("last")).row(0)
+    until = pl.coalesce("end", pl.max_horizontal("time", pl.lit(now, pl.Int64)))
+    readings = (until - pl.col("start")).clip(0) / (pace or MINUTE)
+    # Doubling the score counts as much as lasting four times as long.
+    gravity = pl.col("peak_score").fill_null(1.5).clip(1, 16).log() + 0.5 * readings.log1p()
+    hint = pl.col("kind").is_in(["change", "warning"])
+    return (
+        latest.unique("id")
+        .with_columns(until=until)
+        .sort(hint, pl.col("sensor") != ALL, -gravity, "start", "id")
+    )
+
+
+def choose(ranked: pl.DataFrame, series: pl.DataFrame) -> pl.DataFrame:
+    """The series to chart, in order, each from the detector that found most in it."""
+    series = series.sort(
+        "outliers", "peak", "sensor", "field", "source", descending=[True] * 2 + [False] * 3, nulls_last=True
+    )
+    known = ranked.join(series, on="sensor", how="semi", maintain_order="left")
+    sensors = known["sensor"].unique(maintain_order=True).head(CHARTED_SENSORS)
+    if len(sensors) < CALM_SENSORS:
+        sensors = pl.concat([sensors, series["sensor"]]).unique(maintain_order=True).head(CALM_SENSORS)
+    order = sensors.to_frame().with_row_index("place")
+    worst = known.select("sensor", "field").with_row_index("rank").unique(["sensor", "field"], keep="first")
+    return (
+        series.join(order, on="sensor", maintain_order="left")
+        .unique(["sensor", "field"], keep="first", maintain_order=True)
+        .join(worst, on=["sensor", "field"], how="left", maintain_order="left")
+        .sort("place", "rank", nulls_last=True, maintain_order=True)
+        .with_columns(nth=pl.int_range(pl.len()).over("sensor"))
+        .filter((pl.col("nth") < FIELDS_A_SENSOR) & ((pl.col("nth") == 0) | pl.col("rank").is_not_null()))
+    )
+
+
+def extents(verdicts: Sequence[pl.LazyFrame], chosen: pl.DataFrame) -> dict[tuple[str, str], tuple[int, int]]:
+    """When each series starts and ends, leaving out a stray timestamp at either end."""
+    found = {}
+    for source, frame in enumerate(verdicts):
+        wanted = chosen.filter(source=source).select("sensor", "field", "first", "last", "readings")
+        inner = pl.when(pl.col("time").is_between("first", "last", closed="none")).then("time")
+        query = (
+            _of(frame, wanted).group_by(wanted.columns).agg(inner.min().alias("a"), inner.max().alias("b"))
+        )
+        for sensor, field, first, last, readings, second, last_but_one in collect(query).rows():
+            if second is not None and readings > 20:
+                first = second if second - first > last_but_one - second else first
+                last = last_but_one if last - last_but_one > last_but_one - second else last
+            found[sensor, field] = first, last
+    return found
+
+
+def downsample(verdicts: Sequence[pl.LazyFrame], windows: Sequence[Window]) -> list[pl.DataFrame]:
+    """Each window's buckets in time order. A bucket keeps its extremes, so no spike is lost."""
+    if not windows:
+        return []
+    wanted = pl.DataFrame(windows).with_row_index("window")
+    time, invalid = pl.col("time"), (pl.col("kind") == "invalid").fill_null(False)
+    value = pl.when(~invalid & pl.col("value").is_finite()).then("value")
+    flagged = pl.when("outlier").then(value)
+    bucket = (time - pl.col("start")) / (pl.col("end") - pl.col("start") + 1) * pl.col("buckets")
+    found = pl.concat(
+        collect(
+            _of(frame, wanted.filter(source=source))
+            .filter(time.is_between("start", "end"))
+            .group_by("window", bucket.cast(pl.Int64).alias("bucket"))
+            .agg(
+                first=time.min(),
+                last=time.max(),
+                low=value.min(),
+                high=value.max(),
+                lower=pl.col("lower").min(),
+                upper=pl.col("upper").max(),
+                odd_low=flagged.min(),
+                odd_high=flagged.max(),
+                invalid=invalid.any(),
+            )
+        )
+        for source, frame in enumerate(verdicts)
+    ).sort("first")
+    return [found.filter(window=index) for index in range(len(windows))]
+
+
+def _of(verdicts: pl.LazyFrame, wanted: pl.DataFrame) -> pl.LazyFrame:
+    chosen = pl.col("sensor").is_in(wanted["sensor"].implode())
+    return verdicts.filter(chosen).join(wanted.lazy(), on=["sensor", "field"])
