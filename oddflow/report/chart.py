@@ -134,7 +134,7 @@ def _line(x: Array, low: Array, high: Array) -> str:
     points, y = [], low[0]
     for at, one, other in zip(x, low, high, strict=True):
         nearer, y = sorted((one, other), key=lambda end: abs(end - y))
-        points += [(at, nearer), (at, y)][nearer == y :]
+        points += [(at, y)] if nearer == y else [(at, nearer), (at, y)]
     return f"M{_points(points)}h0"
 
 

@@ -66,7 +66,7 @@ def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
     closed = incidents.filter(state="closed")
     latest = collect(pl.concat([closed, incidents.filter(state="open").join(closed, on="id", how="anti")]))
     paces = (pl.col("last") - pl.col("first")) / (pl.col("readings") - 1)
-    pace, now = series.select(paces.filter(pl.col("readings") > 1).median(), pl.max("last")).row(0)
+    pace, now = series.select(pace=paces.filter(pl.col("readings") > 1).median(), now=pl.max("last")).row(0)
     until = pl.coalesce("end", pl.max_horizontal("time", pl.lit(now, pl.Int64)))
     readings = (until - pl.col("start")).clip(0) / (pace or MINUTE)
     # Doubling the score counts as much as lasting four times as long.
