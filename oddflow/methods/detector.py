@@ -75,7 +75,9 @@ class Detector(Processor[D]):
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         readings, changes = frames.gather(batches, Kind.READING), frames.gather(batches, Kind.CHANGE)
-        return self.judge(self.gate.admit(readings, changes))
+        admitted = self.gate.admit(readings, changes)
+        self.count("judged with other fields", readings.height - admitted.height)
+        return self.judge(admitted)
 
     def judge(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Verdicts for rows that have passed the gate."""

@@ -56,6 +56,14 @@ class Settings(Section):
     one_kind: ClassVar[bool] = False
     # A processor that asks for fits in the retrain actors.
     fitted: ClassVar[bool] = False
+    # When wired from a detector, it gets the readings that the detector gets, and runs before it.
+    reads_through: ClassVar[bool] = False
+    # Raised when the node's stored state changes its meaning.
+    state_version: ClassVar[int] = 1
+
+    def retrains(self) -> list[str]:
+        """The detectors that get this node's changes, from its setting `retrain`."""
+        return []
 
     def unmet_need(self) -> str | None:
         """What must be installed before this node can run, as a sentence."""

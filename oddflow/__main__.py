@@ -1,0 +1,3 @@
+from oddflow.cli.main import main
+
+main()

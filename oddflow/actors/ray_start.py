@@ -1,0 +1,116 @@
+"""Starts an embedded Ray that stays on this machine, or joins a cluster.
+
+Left to its defaults, a local Ray listens on every interface and probes cloud metadata addresses, even with usage
+statistics off. Ray reads some of these settings when it is imported, so nothing here imports it at the top.
+"""
+
+import logging
+import os
+import site
+import socket
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import psutil
+
+from oddflow.actors.backend import Backend
+from oddflow.errors import InputError, RunError
+
+_PRIVATE = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+_LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+# Metrics nobody collects and accelerator probes cost an idle flow more CPU than the flow itself.
+_FRUGAL = {
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+_QUIET = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+# Ray puts sockets about 70 characters below its temporary folder, and their paths may have 103.
+_LONGEST_TEMP = 12
+
+
+@contextmanager
+def private_home() -> Iterator[Path]:
+    """While inside, processes started are set up so that a Ray among them uses loopback alone."""
+    os.environ.update(_PRIVATE | _LOOPBACK)
+    for name, value in _FRUGAL.items():
+        os.environ.setdefault(name, value)
+    os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
+    home = str(Path.home())
+    parent = None if len(tempfile.gettempdir()) <= _LONGEST_TEMP else "/tmp"
+    with tempfile.TemporaryDirectory(prefix="oddflow-", dir=parent, ignore_cleanup_errors=True) as folder:
+        # With this file in its home, Ray takes the cluster for known and asks no cloud about it.
+        Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
+        os.environ["HOME"] = folder
+        try:
+            yield Path(folder)
+        finally:
+            os.environ["HOME"] = home
+
+
+@contextmanager
+def embedded_ray() -> Iterator[Backend]:
+    home = str(Path.home())
+    with private_home() as folder:
+        import ray
+
+        from oddflow.actors.ray_backend import RayBackend
+
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                ray.init(
+                    address="local",
+                    include_dashboard=False,
+                    resources={"TPU": 0},
+                    object_store_memory=min(2**29, psutil.virtual_memory().total // 8),
+                    _temp_dir=str(folder),
+                    **_QUIET,
+                )
+            # The user's credentials and caches are needed again, here and in the actors.
+            os.environ["HOME"] = home
+            yield RayBackend({"HOME": home})
+        finally:
+            ray.shutdown()
+
+
+@contextmanager
+def joined_ray(address: str) -> Iterator[Backend]:
+    os.environ.update(_PRIVATE)
+    if address != "auto" and _reach(address):
+        os.environ.update(_LOOPBACK)
+    import ray
+
+    from oddflow.actors.ray_backend import RayBackend
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            ray.init(address=address, **_QUIET)
+    except Exception as error:
+        raise RunError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from error
+    try:
+        yield RayBackend({})
+    finally:
+        ray.shutdown()
+
+
+def _reach(address: str) -> bool:
+    """Fail at once where Ray would retry for minutes. Returns whether the cluster is on loopback."""
+    try:
+        parts = urlsplit(f"//{address}")
+        host, port = parts.hostname, parts.port
+    except ValueError:
+        host = port = None
+    if "://" in address or not host or not port:
+        raise InputError(
+            "--address must be auto, or the HOST:PORT of the cluster's head; run oddflow on a node of it"
+        )
+    try:
+        with socket.create_connection((host, port), timeout=10) as connection:
+            peer = connection.getpeername()[0]
+    except OSError as error:
+        raise RunError(f"cannot reach the Ray cluster at {address}: {error.strerror or error}") from error
+    return bool(peer.startswith("127.") or peer == "::1")

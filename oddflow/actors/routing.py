@@ -1,0 +1,39 @@
+"""Which shard a sensor lives in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from oddflow.records.compiled import Array
+from oddflow.records.keys import matches
+
+PARTITIONS = 4096
+
+
+@dataclass(frozen=True)
+class Routing:
+    """The hashed shards come first, then one per dedicated pattern."""
+
+    shards: int
+    dedicated: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return self.shards + len(self.dedicated)
+
+    def hashed(self, sids: Array) -> Array:
+        return (sids & np.uint64(PARTITIONS - 1)).astype(np.uint16) % np.uint16(self.shards)
+
+    def shard_of(self, frame: pl.DataFrame) -> Array:
+        shard = self.hashed(frame["sid"].to_numpy())
+        for number, pattern in reversed(list(enumerate(self.dedicated, self.shards))):
+            shard[frame.select(matches(pl.col("sensor"), [pattern])).to_series().to_numpy()] = number
+        return shard
+
+    def split(self, frame: pl.DataFrame) -> list[pl.DataFrame]:
+        if len(self) == 1:
+            return [frame]
+        shard = self.shard_of(frame)
+        order = np.argsort(shard, kind="stable")
+        ends = np.cumsum(np.bincount(shard, minlength=len(self)))
+        return [frame[rows] for rows in np.split(order.astype(np.uint32), ends[:-1])]

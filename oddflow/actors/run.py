@@ -1,0 +1,145 @@
+"""A run of a flow: starts its actors from the last checkpoint, and again whenever one of them is lost."""
+
+import contextlib
+import logging
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from oddflow.actors.backend import ActorLost, Backend
+from oddflow.actors.checkpoints import Checkpoints, Damaged, Manifest, still_applies
+from oddflow.actors.crew import Crew
+from oddflow.actors.local import LocalBackend
+from oddflow.actors.lock import exclusive
+from oddflow.actors.pump import Controls, Pump
+from oddflow.actors.routing import Routing
+from oddflow.actors.store import Store
+from oddflow.actors.tally import Tally
+from oddflow.actors.worker import Setup
+from oddflow.errors import RunError
+from oddflow.flows.model import Flow
+from oddflow.flows.plan import Layer, plan_flow
+from oddflow.records.keys import text_id
+from oddflow.records.times import format_moment
+
+log = logging.getLogger(__name__)
+
+# Losses in a row, with no reading made safe in between, after which the cause is taken to be the flow itself.
+MAX_RECOVERIES = 5
+MAX_AUTO_SHARDS = 256
+
+
+class Run:
+    def __init__(self, flow: Flow, backend: Backend | None = None, controls: Controls | None = None) -> None:
+        self.flow = flow
+        self.tally = Tally()
+        self.notes: list[str] = []
+        # Called once the state is this run's alone.
+        self.on_start: Callable[[], None] = lambda: None
+        self._backend = backend or LocalBackend()
+        self._controls = controls or Controls()
+        self._plan = plan_flow(flow)
+        self._store = Store(flow.state) if flow.state else None
+        self._checkpoints = Checkpoints(self._store) if self._store else None
+        self._crew: Crew | None = None
+        self._pump: Pump | None = None
+
+    def execute(self) -> Tally:
+        """Returns once the sources have ended or the controls have stopped the flow, and all is written."""
+        with self._own_state() as work_folder:
+            self.on_start()
+            losses, safe = 0, 0
+            while True:
+                try:
+                    self._attempt(work_folder)
+                    return self.tally
+                except ActorLost as loss:
+                    if self._pump:
+                        self.tally.return_to(self._pump.committed_mark)
+                    losses, safe = 1 if self.tally.readings > safe else losses + 1, self.tally.readings
+                    self._prepare_recovery(loss, losses)
+
+    def inspect(self, sensor: str) -> dict[str, list[dict[str, Any]]]:
+        """What each node holds for one sensor. May be called from another thread."""
+        crew, sid = self._crew, text_id(sensor)
+        if crew is None:
+            raise RunError("the flow is starting; ask again in a moment")
+        identity = pl.DataFrame({"sensor": [sensor], "sid": pl.Series([sid], dtype=pl.UInt64)})
+        lane, found = int(crew.setup.routing.shard_of(identity)[0]), {}
+        for layer in (Layer.SHARD, Layer.PREDICTOR):
+            if layer in crew.stages:
+                call = crew.call(crew.stages[layer][lane], "inspect", sid)
+                if not call.backend.done(call.pending, 20):
+                    raise RunError("the sensor's actor is busy; ask again in a moment")
+                found |= call.backend.result(call.pending)
+        return found
+
+    @contextlib.contextmanager
+    def _own_state(self) -> Iterator[Path]:
+        """Gives the local folder for spools and the like."""
+        if self._store is None:
+            with tempfile.TemporaryDirectory(prefix="oddflow-", ignore_cleanup_errors=True) as folder:
+                yield Path(folder)
+            return
+        with exclusive(self._store) as confirm:
+            self._controls = replace(self._controls, confirm_lock=confirm)
+            beside_flow = self.flow.folder / ".oddflow" / self.flow.name
+            yield (Path(self._store.location) if self._store.is_local else beside_flow) / "nodes"
+
+    def _prepare_recovery(self, loss: ActorLost, losses: int) -> None:
+        if self._store is None:
+            raise RunError(f"{loss}. With `state` set, the flow would recover by itself.") from loss
+        if losses > MAX_RECOVERIES:
+            raise RunError(f"{loss}, {losses} times in a row. Is a machine out of memory?") from loss
+        self.tally.recoveries += 1
+        log.warning("%s; returning to the last checkpoint", loss)
+        time.sleep(0.25 * 2**losses)
+
+    def _attempt(self, work_folder: Path) -> None:
+        self._pump = None
+        for manifest in self._checkpoints.newest_first() if self._checkpoints else ():
+            try:
+                return self._run_from(manifest, work_folder)
+            except Damaged as damage:
+                log.warning("checkpoint %d is damaged: %s", manifest.number, damage)
+        return self._run_from(None, work_folder)
+
+    def _run_from(self, manifest: Manifest | None, work_folder: Path) -> None:
+        runtime = self.flow.runtime
+        shards = min(self._backend.cpus(), MAX_AUTO_SHARDS) if runtime.shards == "auto" else runtime.shards
+        setup = Setup(self._plan, Routing(shards, tuple(runtime.dedicated)), self._store, work_folder)
+        crew = Crew(setup, self._backend)
+        pump = Pump(
+            crew, self.tally, self._controls, self._checkpoints, manifest.number if manifest else None
+        )
+        try:
+            crew.hire()
+            if manifest:
+                self._restore(crew, pump, manifest)
+            # Sources first: a flow that cannot read must not touch its outputs.
+            sources = list(crew.sources.values())
+            pump.wait(crew.call_all(sources, "open"))
+            pump.wait(crew.call_all([actor for actor in crew.everyone if actor not in sources], "open"))
+            self.notes = [line for lines in pump.wait(crew.call_all(sources, "describe")) for line in lines]
+            for line in [] if self.tally.recoveries else self.notes:
+                log.info("%s", line)
+            self._crew, self._pump = crew, pump
+            pump.run()
+        finally:
+            self._crew = None
+            crew.dismiss(grace=3)
+
+    def _restore(self, crew: Crew, pump: Pump, manifest: Manifest) -> None:
+        if manifest.flow != self.flow.name:
+            raise RunError(
+                f"the state in {self._store} belongs to the flow '{manifest.flow}'."
+                " Give this flow that name, or a `state` of its own."
+            )
+        pump.wait(crew.call_all(crew.stateful, "restore", manifest, still_applies(manifest, self._plan)))
+        self.tally.sensors, self.tally.watermark = manifest.sensors, manifest.watermark
+        log.info("continuing from checkpoint %d of %s", manifest.number, format_moment(manifest.time))

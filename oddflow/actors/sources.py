@@ -1,0 +1,69 @@
+"""Source actors: they read a batch and divide it among the shards."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from oddflow.actors.worker import Report, Setup, Worker, naming
+from oddflow.flows.plan import Task
+from oddflow.node.base import Chunk, Clock, SlicedSource, Source
+from oddflow.records import frames
+from oddflow.records.kinds import Kind
+
+
+@dataclass(frozen=True)
+class Output:
+    """What a task gave in one step."""
+
+    task: str
+    frame: pl.DataFrame
+    clock: Clock
+    # Set if it has been trimmed for this task alone.
+    consumer: str | None = None
+
+
+class SourceActor(Worker):
+    """Holds a whole source, the planner of a sliced one, or one of its readers."""
+
+    def __init__(self, setup: Setup, task: Task, index: int = 0) -> None:
+        super().__init__(setup, [task], index)
+        self._task = task
+        source = self.nodes[task.name]
+        assert isinstance(source, Source)
+        self._source = source
+        self._ended: Clock | None = None
+
+    def describe(self) -> list[str]:
+        return self._source.describe()
+
+    def read(self) -> list[Any]:
+        """The step's report, then each shard's share."""
+        with self.in_order(), naming(self._task.node):
+            chunk = Chunk(frames.empty(Kind.READING), self._ended) if self._ended else self._source.read()
+        self._ended = chunk.clock if chunk.clock.final else None
+        return self._divide(chunk)
+
+    def plan(self) -> tuple[Any, Clock]:
+        assert isinstance(self._source, SlicedSource)
+        with self.in_order(), naming(self._task.node):
+            plan, clock = (None, self._ended) if self._ended else self._source.plan()
+        self._ended = clock if clock.final else None
+        return plan, clock
+
+    def fetch(self, planned: tuple[Any, Clock]) -> list[Any]:
+        assert isinstance(self._source, SlicedSource)
+        with naming(self._task.node):
+            return self._divide(Chunk(self._source.fetch(planned[0]), planned[1]))
+
+    def fetched(self, planned: tuple[Any, Clock], rows: int) -> Report:
+        assert isinstance(self._source, SlicedSource)
+        self._source.fetched(planned[0], rows)
+        return self.report()
+
+    def _divide(self, chunk: Chunk) -> list[Any]:
+        self._source.count("readings", chunk.readings.height)
+        report = self.report()
+        report.clock, report.final, report.readings = chunk.clock, chunk.clock.final, chunk.readings.height
+        shares = self.setup.routing.split(chunk.readings)
+        return [report, *([Output(self._task.name, share, chunk.clock)] for share in shares)]

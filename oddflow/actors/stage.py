@@ -1,0 +1,159 @@
+"""The actor that runs one layer of a flow for its share of the sensors: a shard, a predictor or a sink."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import polars as pl
+
+from oddflow.actors.backend import Actor
+from oddflow.actors.census import Census
+from oddflow.actors.checkpoints import CENSUS
+from oddflow.actors.sources import Output
+from oddflow.actors.supervisor import FitClient
+from oddflow.actors.worker import Setup, Worker, naming
+from oddflow.flows.plan import Layer, Task
+from oddflow.node.base import Clock, Context, Health, Processor, Sink
+from oddflow.node.state import stack
+from oddflow.records.frames import Batch
+from oddflow.records.times import DAWN
+
+LATER_LAYERS = (Layer.PREDICTOR, Layer.FLEET, Layer.SINK)
+
+
+@dataclass(frozen=True)
+class Step:
+    number: int
+    # How many sensors each shard may have.
+    allowances: Sequence[int]
+    # The run is stopping and keeps no state, so the input counts as ended.
+    ending: bool = False
+    health: Health | None = None
+
+
+def earliest(clocks: Iterable[Clock]) -> Clock:
+    """An input that has ended holds nothing back."""
+    clocks = list(clocks)
+    running = [clock.watermark for clock in clocks if not clock.final]
+    return Clock(min(running)) if running else Clock(max((c.watermark for c in clocks), default=DAWN), True)
+
+
+class Stage(Worker):
+    def __init__(
+        self, setup: Setup, layer: Layer, index: int, instances: int, supervisor: Actor | None
+    ) -> None:
+        super().__init__(setup, setup.plan.layer(layer), index, instances)
+        plan = setup.plan
+        self._census = None
+        if layer is Layer.SHARD:
+            context = Context(node="runtime", evict_after=plan.flow.runtime.evict_after)
+            self._census = self.nodes[CENSUS] = Census(context)
+        # Readings that go straight to a later layer pass through the shard.
+        own = [task.name for task in self.tasks + (plan.layer(Layer.SOURCE) if self._census else [])]
+        self._exports = [
+            (name, task)
+            for task in plan.tasks.values()
+            if task.layer > layer
+            for name in task.inputs
+            if name in own
+        ]
+        self._trimmers = {
+            task.name: setup.build(task) for _, task in self._exports if task.settings.role == "sink"
+        }
+        fitted = {task.node: self._processor(task) for task in self.tasks if task.settings.fitted}
+        self._fits = FitClient(supervisor, index, fitted) if supervisor and fitted else None
+        self._clocks = {task.name: Clock(DAWN) for task in plan.layer(Layer.SOURCE) if self._census}
+        self._watermarks: dict[str, int] = {}
+
+    def step(self, step: Step, *parcels: list[Output]) -> list[Any]:
+        """The step's report, then what goes to each of `LATER_LAYERS`."""
+        with self.in_order(step.number):
+            outputs = self._receive(step, parcels)
+            if self._fits:
+                self._fits.receive(idle=not any(output.frame.height for output in outputs.values()))
+            for task in self.tasks:
+                with naming(task.node):
+                    self._run(task, step, outputs)
+            if self._fits:
+                self._fits.send()
+            exported = self._export(outputs)
+        report = self.report()
+        report.final = all(clock.final for clock in self._clocks.values())
+        report.waiting = sum(node.waiting() for node in self.nodes.values() if isinstance(node, Processor))
+        report.sensors = self._census.sensors.size if self._census else 0
+        return [report, *exported]
+
+    def inspect(self, sid: int) -> dict[str, list[dict[str, Any]]]:
+        processors = [node for node in self.nodes.values() if isinstance(node, Processor)]
+        return {node.context.node: found for node in processors if (found := node.inspect(sid))}
+
+    def _processor(self, task: Task) -> Processor[Any]:
+        node = self.nodes[task.name]
+        assert isinstance(node, Processor)
+        return node
+
+    def _receive(self, step: Step, parcels: Sequence[list[Output]]) -> dict[tuple[str, str | None], Output]:
+        arrived = defaultdict(list)
+        for parcel in parcels:
+            for output in parcel:
+                arrived[output.task, output.consumer].append(output)
+        outputs = {}
+        for (name, consumer), parts in arrived.items():
+            frame = stack([part.frame for part in parts])
+            self._clocks[name] = earliest(part.clock for part in parts)
+            if self._census:
+                frame = self._census.admit(frame, step.allowances[self.index])
+            outputs[name, consumer] = Output(name, frame, self._clocks[name], consumer)
+        if self._census:
+            sources = [task.name for task in self.setup.plan.layer(Layer.SOURCE)]
+            if step.ending:
+                self._clocks |= {name: replace(self._clocks[name], final=True) for name in sources}
+            self._census.count(
+                "sensors evicted", self._census.sensors.evict(self._clock(CENSUS, sources).watermark)
+            )
+        return outputs
+
+    def _clock(self, name: str, inputs: Sequence[str]) -> Clock:
+        clocks = {upstream: self._clocks[upstream] for upstream in inputs if upstream in self._clocks}
+        known = [c for n, c in clocks.items() if c.watermark > DAWN or not self.setup.plan.tasks[n].pushed]
+        self._watermarks[name] = max(earliest(known).watermark, self._watermarks.get(name, DAWN))
+        return Clock(self._watermarks[name], all(clock.final for clock in clocks.values()))
+
+    def _batch(self, output: Output) -> Batch:
+        producer = self.setup.plan.tasks[output.task]
+        assert producer.settings.gives is not None
+        return Batch(producer.settings.gives, producer.node, output.frame)
+
+    def _run(self, task: Task, step: Step, outputs: dict[tuple[str, str | None], Output]) -> None:
+        node, clock = self.nodes[task.name], self._clock(task.name, task.inputs)
+        inputs = [outputs.get((name, task.name)) or outputs.get((name, None)) for name in task.inputs]
+        inputs = [output for output in inputs if output and output.frame.height]
+        if isinstance(node, Sink):
+            for output in filter(None, inputs):
+                batch = self._batch(output)
+                batch = batch if output.consumer else replace(batch, frame=node.trim(batch))
+                if batch.frame.height:
+                    node.write(batch)
+            node.advance(clock)
+            if step.health and self.index == 0:
+                node.report(step.health)
+            return
+        processor = self._processor(task)
+        frame = processor.process([self._batch(output) for output in filter(None, inputs)], clock)
+        if (held := processor.held_since()) is not None:
+            clock = Clock(min(clock.watermark, held - 1), clock.final and not processor.waiting())
+        for table in processor.tables.values():
+            table.evict(clock.watermark)
+        self._clocks[task.name] = clock
+        outputs[task.name, None] = Output(task.name, frame, clock)
+
+    def _export(self, outputs: dict[tuple[str, str | None], Output]) -> list[list[Output]]:
+        parcels: dict[Layer, list[Output]] = {layer: [] for layer in LATER_LAYERS}
+        for name, consumer in self._exports:
+            output = outputs.get((name, None)) or Output(name, pl.DataFrame(), self._clocks[name])
+            frame = output.frame
+            if consumer.name in self._trimmers and frame.height:
+                frame = self._trimmers[consumer.name].trim(self._batch(output))
+            parcels[consumer.layer].append(Output(name, frame, self._clocks[name], consumer.name))
+        return list(parcels.values())

@@ -1,0 +1,148 @@
+"""Serves a run's `/health`, `/metrics` (Prometheus) and `/status`."""
+
+import contextlib
+import json
+import socket
+import socketserver
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+from http.server import BaseHTTPRequestHandler
+from typing import Any
+from urllib.parse import parse_qs, urlsplit
+
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from oddflow.actors.run import Run
+from oddflow.actors.whereabouts import address_file
+from oddflow.errors import OddflowError, RunError
+from oddflow.flows.model import Flow
+
+# Even an idle flow steps several times a second; one that has not for this long is stuck behind a server.
+STALLED_SECONDS = 120.0
+
+
+def condition(run: Run) -> str:
+    if run.tally.flowing_since is None:
+        return "starting"
+    return "stalled" if time.monotonic() - run.tally.moved > STALLED_SECONDS else "running"
+
+
+class _Metrics(Collector):
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def collect(self) -> Iterator[Metric]:
+        tally, flow = self._run.tally, self._run.flow.name
+        health = tally.health()
+        for family, name, meaning, value in (
+            (CounterMetricFamily, "readings", "Readings taken from the sources.", health.readings),
+            (
+                CounterMetricFamily,
+                "dropped",
+                "Readings and records dropped, late or duplicate.",
+                health.dropped,
+            ),
+            (CounterMetricFamily, "retrains", "Models fitted or relearned.", health.retrains),
+            (CounterMetricFamily, "recoveries", "Returns to a checkpoint after a loss.", tally.recoveries),
+            (GaugeMetricFamily, "sensors", "Sensors that have an actor.", health.sensors),
+            (GaugeMetricFamily, "waiting_readings", "Readings that wait for a model.", health.waiting),
+            (GaugeMetricFamily, "lag_seconds", "How far event time is behind the clock.", health.lag_seconds),
+            (GaugeMetricFamily, "checkpoint", "The number of the last checkpoint.", tally.checkpoint),
+        ):
+            if value is not None:
+                metric = family(f"oddflow_{name}", meaning, labels=["flow"])
+                metric.add_metric([flow], value)
+                yield metric
+        counted = CounterMetricFamily(
+            "oddflow_node", "The counts of the summary.", labels=["flow", "node", "what"]
+        )
+        for node, counts in tally.mark().counts.items():
+            for what, amount in counts.items():
+                counted.add_metric([flow, node, what], amount)
+        yield counted
+
+
+class _Server(socketserver.ThreadingTCPServer):
+    # Not HTTPServer, which asks DNS for this machine's name.
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, run: Run) -> None:
+        runtime = run.flow.runtime
+        self.address_family = socket.AF_INET6 if ":" in runtime.status_host else socket.AF_INET
+        super().__init__((runtime.status_host, runtime.status_port), _Handler)
+        self.run = run
+        self.metrics = CollectorRegistry()
+        self.metrics.register(_Metrics(run))
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up is no news."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        run, url = self.server.run, urlsplit(self.path)
+        if url.path == "/metrics":
+            self._send(200, generate_latest(self.server.metrics), CONTENT_TYPE_LATEST)
+        elif url.path == "/health":
+            self._send_json(503 if condition(run) == "stalled" else 200, {"status": condition(run)})
+        elif url.path == "/status":
+            try:
+                self._send_json(200, self._status(parse_qs(url.query).get("sensor")))
+            except OddflowError as error:
+                self._send_json(503, {"error": str(error)})
+        else:
+            self._send_json(404, {"error": "the routes are /health, /metrics and /status"})
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Scrapes would fill the log."""
+
+    def _status(self, sensors: list[str] | None) -> dict[str, Any]:
+        run, tally = self.server.run, self.server.run.tally
+        answer = {"flow": run.flow.name, "status": condition(run)}
+        if sensors:
+            return answer | {"sensor": sensors[0], "nodes": run.inspect(sensors[0])}
+        more = {"checkpoint": tally.checkpoint, "recoveries": tally.recoveries, "nodes": tally.mark().counts}
+        return answer | asdict(tally.health()) | more
+
+    def _send_json(self, status: int, body: dict[str, Any]) -> None:
+        self._send(status, json.dumps(body).encode(), "application/json")
+
+    def _send(self, status: int, body: bytes, content_type: str) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+
+@contextlib.contextmanager
+def serving_status(run: Run, as_written: Flow | None = None) -> Iterator[None]:
+    host, port = run.flow.runtime.status_host, run.flow.runtime.status_port
+    try:
+        server = _Server(run)
+    except OSError as error:
+        raise RunError(f"runtime.status_port: cannot listen on {host}:{port}: {error.strerror}") from error
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    address = f"{f'[{host}]' if ':' in host else host}:{server.server_address[1]}"
+    file = address_file(as_written or run.flow)
+
+    def announce() -> None:
+        # Only once the state is this run's, or a refused run would overwrite the address of the one that has it.
+        with contextlib.suppress(OSError):
+            file.unlink(missing_ok=True)
+            with file.open("x") as opened:
+                opened.write(address)
+            cleanup.callback(file.unlink, missing_ok=True)
+
+    with server, contextlib.ExitStack() as cleanup:
+        threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
+        cleanup.callback(server.shutdown)
+        run.on_start = announce
+        yield

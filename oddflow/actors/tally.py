@@ -1,0 +1,68 @@
+"""A run's figures, added up from the actors' reports."""
+
+import time
+from collections import Counter, deque
+from dataclasses import dataclass, field
+
+from oddflow.actors.worker import Report
+from oddflow.node.base import Health
+from oddflow.records.times import SECOND
+
+RATE_SECONDS = 10
+
+
+@dataclass
+class Tally:
+    started: float = field(default_factory=time.monotonic)
+    counts: dict[str, Counter[str]] = field(default_factory=dict)
+    readings: int = 0
+    sensors: int = 0
+    waiting: int = 0
+    watermark: int | None = None
+    checkpoint: int | None = None
+    recoveries: int = 0
+    # When a step last came through, and when the first one set out.
+    moved: float = field(default_factory=time.monotonic)
+    flowing_since: float | None = None
+    _recent: deque[tuple[float, int]] = field(default_factory=deque)
+
+    def add(self, report: Report) -> None:
+        self.readings += report.readings
+        for node, counts in report.counts.items():
+            self.counts.setdefault(node, Counter()).update(counts)
+
+    def stepped(self) -> None:
+        self.moved = time.monotonic()
+        self._recent.append((self.moved, self.readings))
+        while len(self._recent) > 2 and self._recent[1][0] < self.moved - RATE_SECONDS:
+            self._recent.popleft()
+
+    def mark(self) -> Report:
+        """The totals now, for `return_to` when the flow returns to a checkpoint."""
+        return Report(
+            {node: dict(counts) for node, counts in list(self.counts.items())}, readings=self.readings
+        )
+
+    def return_to(self, mark: Report) -> None:
+        self.counts, self.readings = {}, 0
+        self._recent.clear()
+        self.add(mark)
+
+    def total(self, *prefixes: str) -> int:
+        everything = self.mark().counts.values()
+        return sum(n for counts in everything for what, n in counts.items() if what.startswith(prefixes))
+
+    def health(self) -> Health:
+        now = time.time_ns()
+        since, before = self._recent[0] if self._recent else (self.started, 0)
+        return Health(
+            time=now,
+            readings=self.readings,
+            readings_per_second=(self.readings - before) / max(time.monotonic() - since, 1e-3),
+            lag_seconds=None if self.watermark is None else max(now - self.watermark, 0) / SECOND,
+            sensors=self.sensors,
+            retrains=self.total("fits", "relearned"),
+            failed_retrains=self.total("failed fits"),
+            waiting=self.waiting,
+            dropped=self.total("dropped", "late", "duplicate"),
+        )

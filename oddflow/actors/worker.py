@@ -1,0 +1,229 @@
+"""What every actor that holds nodes does with them: restore, open, save and close."""
+
+import contextlib
+import errno
+import time
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from oddflow.actors.archive import read_state, write_state
+from oddflow.actors.backend import ActorLost
+from oddflow.actors.checkpoints import CENSUS, Damaged, Manifest, state_file
+from oddflow.actors.routing import Routing
+from oddflow.actors.store import Store
+from oddflow.errors import OddflowError, RunError
+from oddflow.flows.plan import Plan, Task
+from oddflow.node.base import Clock, Context, Node, Sink, build
+from oddflow.node.state import State, merge
+from oddflow.records.compiled import Array
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What all actors of a run are told."""
+
+    plan: Plan
+    routing: Routing
+    store: Store | None
+    # On the machine of the run; each node has a folder below it.
+    work_folder: Path
+
+    def context(self, task: Task, index: int = 0, instances: int = 1) -> Context:
+        flow = self.plan.flow
+        kinds = frozenset(kind for name in task.inputs if (kind := self.plan.tasks[name].settings.gives))
+        return Context(
+            flow=flow.name,
+            node=task.node,
+            timezone=flow.timezone,
+            inputs=kinds,
+            batch_size=flow.runtime.batch_size,
+            evict_after=flow.runtime.evict_after,
+            folder=self.work_folder / task.node,
+            index=index,
+            instances=instances,
+        )
+
+    def build(self, task: Task, index: int = 0, instances: int = 1) -> Any:
+        with naming(task.node):
+            return build(task.settings, self.context(task, index, instances), task.merger)
+
+
+@dataclass
+class Report:
+    """What one actor did in one step."""
+
+    counts: dict[str, dict[str, int]] = field(default_factory=dict)
+    # The clock of a source; of other actors, only whether all they will give has been given.
+    clock: Clock | None = None
+    final: bool = True
+    readings: int = 0
+    sensors: int = 0
+    waiting: int = 0
+
+
+@contextlib.contextmanager
+def naming(node: str) -> Iterator[None]:
+    """Say in a failure's message which node it was."""
+    try:
+        yield
+    except ActorLost:
+        raise
+    except OddflowError as error:
+        raise type(error)(f"node '{node}': {error}") from error
+    except OSError as error:
+        place = f" ({error.filename})" if error.filename else ""
+        raise RunError(f"node '{node}': {error.strerror or error}{place}") from error
+
+
+def _close(node: Node[Any]) -> None:
+    with naming(node.context.node):
+        node.close()
+
+
+class Worker:
+    def __init__(self, setup: Setup, tasks: list[Task], index: int = 0, instances: int = 1) -> None:
+        self.setup = setup
+        self.index = index
+        self.instances = instances
+        self.tasks = tasks
+        self.nodes: dict[str, Node[Any]] = {task.name: setup.build(task, index, instances) for task in tasks}
+        self._memories: dict[int, dict[str, dict[str, Any]]] = {}
+        self._publishing: Future[None] | None = None
+        self._publisher = ThreadPoolExecutor(1)
+        self._step = 0
+        self._broken = self._closed = False
+
+    def restore(self, manifest: Manifest, kept: set[str]) -> None:
+        self._memories[manifest.number] = {}
+        for name, node in self.nodes.items():
+            if name in kept:
+                state = self._load(manifest, name)
+                node.restore(state)
+                self._memories[manifest.number][name] = state.memory
+
+    def open(self) -> None:
+        for node in self.nodes.values():
+            with naming(node.context.node):
+                node.open()
+
+    def close(self) -> Report:
+        with contextlib.ExitStack() as all_closed:
+            all_closed.callback(self._publisher.shutdown)
+            for node in [] if self._closed else self.nodes.values():
+                all_closed.callback(_close, node)
+            self._closed = True
+        return self.report()
+
+    def flush(self) -> None:
+        for node in self.nodes.values():
+            if isinstance(node, Sink):
+                with naming(node.context.node):
+                    node.flush()
+
+    def save(self, number: int) -> float:
+        """Write the state to local files, which `saved` makes durable. Returns the seconds that took."""
+        store = self.setup.store
+        assert store is not None
+        with self.in_order():
+            self.flush()
+            started, drafts = time.monotonic(), {}
+            self._memories[number] = {}
+            for name, node in self.nodes.items():
+                with naming(node.context.node):
+                    state = node.snapshot()
+                self._memories[number][name] = state.memory
+                target = state_file(number, name, self.index)
+                with store.explaining("write a checkpoint"):
+                    drafts[target] = store.draft(target)
+                    with drafts[target].open("wb") as file:
+                        write_state(state, file)
+
+        def publish() -> None:
+            with store.explaining("write a checkpoint"):
+                for target, draft in drafts.items():
+                    store.publish(draft, target)
+
+        self._publishing = self._publisher.submit(publish)
+        return time.monotonic() - started
+
+    def saved(self, wait: bool) -> bool:
+        assert self._publishing is not None
+        if wait or self._publishing.done():
+            self._publishing.result()
+            return True
+        return False
+
+    def committed(self, oldest: int) -> None:
+        """No checkpoint before this one is kept any more."""
+        for name, memory in self._memories.get(oldest, {}).items():
+            with naming(self.nodes[name].context.node):
+                self.nodes[name].committed(memory)
+        self._memories = {number: kept for number, kept in self._memories.items() if number > oldest}
+
+    @contextlib.contextmanager
+    def in_order(self, step: int | None = None) -> Iterator[None]:
+        """Calls already queued must not run on after one has failed or been skipped: they would give wrong records."""
+        if self._broken or step not in (None, self._step):
+            self._broken = True
+            raise ActorLost("a batch was lost")
+        self._broken = True
+        yield
+        self._broken = False
+        self._step += step is not None
+
+    def report(self) -> Report:
+        report = Report()
+        for node in self.nodes.values():
+            # A source's own threads may be counting meanwhile.
+            for what in list(node.counts):
+                counts = report.counts.setdefault(node.context.node, {})
+                counts[what] = counts.get(what, 0) + node.counts.pop(what)
+        return report
+
+    def _load(self, manifest: Manifest, name: str) -> State:
+        stored, routing = manifest.tasks[name].instances, self.setup.routing
+        same_routing = Routing(manifest.shards, tuple(manifest.dedicated)) == routing
+        if stored == self.instances and (same_routing or stored == 1):
+            return self._read(manifest, name, self.index)
+        if self.instances == 1:
+            return merge([self._read(manifest, name, instance) for instance in range(stored)])
+        elsewhere = self._dedicated_sensors(manifest)
+
+        def owns(frame: pl.DataFrame) -> Array:
+            shard = pl.Series(routing.hashed(frame["sid"].to_numpy()))
+            moved = frame["sid"].replace_strict(elsewhere["sid"], elsewhere["shard"], default=shard)
+            return np.asarray(moved.to_numpy() == self.index)
+
+        return merge([self._read(manifest, name, instance).share(owns) for instance in range(stored)])
+
+    def _dedicated_sensors(self, manifest: Manifest) -> pl.DataFrame:
+        """State knows sensors by id, and patterns by name; the census has both."""
+        routing, found = self.setup.routing, [pl.DataFrame(schema={"sid": pl.UInt64, "shard": pl.UInt16})]
+        for instance in range(manifest.tasks[CENSUS].instances if routing.dedicated else 0):
+            table = self._read(manifest, CENSUS, instance).tables["sensors"]
+            assert table.labels is not None
+            sensors = table.labels.with_columns(sid=pl.Series(table.arrays["sid"]))
+            found.append(sensors.select("sid", shard=pl.Series(routing.shard_of(sensors))))
+        return pl.concat(found).filter(pl.col("shard") >= routing.shards).unique("sid")
+
+    def _read(self, manifest: Manifest, name: str, instance: int) -> State:
+        store, target = self.setup.store, state_file(manifest.number, name, instance)
+        assert store is not None
+        with store.explaining("read a checkpoint"):
+            try:
+                with store.open(target) as file:
+                    return read_state(file)
+            except OSError as error:
+                # A bad offset inside the file is damage; an unreachable store is not.
+                if not isinstance(error, FileNotFoundError) and error.errno != errno.EINVAL:
+                    raise
+                raise Damaged(f"{target} is missing or cut short") from error
+            except (zipfile.BadZipFile, ValueError, KeyError, EOFError, SyntaxError, RuntimeError) as error:
+                raise Damaged(f"{target} fails its checksum") from error

@@ -1,0 +1,89 @@
+"""Runs a flow for its results: every kind of record goes to a scratch file, for a report or a ranking."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import polars as pl
+
+from oddflow.actors.run import Run
+from oddflow.cli.output import print_table
+from oddflow.cli.running import run_to_end
+from oddflow.errors import InputError, RunError
+from oddflow.flows.model import Flow, FlowNode
+from oddflow.records.kinds import RESULTS, Kind
+from oddflow.specs.files import FileOutSettings
+
+LISTED_INCIDENTS = 10
+
+
+@dataclass(frozen=True)
+class Results:
+    run: Run
+    # By the node that gave them.
+    records: dict[str, pl.LazyFrame]
+
+    def of(self, kind: Kind) -> list[pl.LazyFrame]:
+        return [
+            frame for name, frame in self.records.items() if self.run.flow.nodes[name].settings.gives is kind
+        ]
+
+    def print_incidents(self) -> None:
+        everything = pl.concat(self.of(Kind.INCIDENT))
+        latest = (
+            everything.sort("time")
+            .unique("id", keep="last")
+            .sort("peak_score", "id", descending=True, nulls_last=True)
+        )
+        found = latest.select(pl.len()).collect().item()
+        worst = latest.head(LISTED_INCIDENTS).with_columns(pl.col("start").dt.to_string("%Y-%m-%dT%H:%M:%SZ"))
+        rows = worst.select("start", "sensor", "kind", "cause", "text").fill_null("").collect().rows()
+        print(f"\n{found:,} incident{'' if found == 1 else 's'}{', the worst first:' if found else '.'}")
+        print_table([(f"  {start}", *rest) for start, *rest in rows])
+
+    def write_report(self, path: Path, title: str) -> None:
+        from oddflow.report import write_report
+
+        joined = {kind: pl.concat(frames) if (frames := self.of(kind)) else None for kind in RESULTS}
+        try:
+            write_report(
+                path,
+                title=title,
+                verdicts=self.of(Kind.VERDICT),
+                incidents=joined[Kind.INCIDENT],
+                changes=joined[Kind.CHANGE],
+                predictions=joined[Kind.PREDICTION],
+                notes=self.run.notes,
+                counts=self.run.tally.mark().counts,
+                timezone=self.run.flow.timezone,
+            )
+        except OSError as error:
+            raise RunError(f"cannot write the report {path}: {error.strerror}") from error
+        print(f"\nReport: {path}")
+
+
+def check_report_path(path: Path) -> None:
+    """Before the work, not after it."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write the report {path}: {error.strerror}") from error
+    if path.is_dir():
+        raise InputError(f"cannot write the report {path}: it is a folder")
+
+
+@contextlib.contextmanager
+def collected(flow: Flow, kinds: frozenset[Kind] = RESULTS, local: bool = True) -> Iterator[Results]:
+    with tempfile.TemporaryDirectory(prefix="oddflow-") as scratch:
+        nodes, files = dict(flow.nodes), {}
+        for node in flow.nodes.values():
+            if node.settings.gives in kinds:
+                tap, files[node.name] = f"_{node.name}", Path(scratch, f"{len(files)}.parquet")
+                nodes[node.name] = replace(node, wires=(*node.wires, tap))
+                nodes[tap] = FlowNode(tap, FileOutSettings.model_validate({"path": files[node.name]}))
+        run = run_to_end(replace(flow, nodes=nodes), local)
+        for name in files:
+            run.tally.counts.pop(f"_{name}", None)
+        yield Results(run, {name: pl.scan_parquet(file, glob=False) for name, file in files.items()})

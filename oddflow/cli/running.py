@@ -1,0 +1,96 @@
+"""What the commands that run a flow share: the backend, signals, progress and the closing summary."""
+
+import contextlib
+import json
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from types import FrameType
+
+from oddflow.actors.backend import Backend
+from oddflow.actors.local import LocalBackend
+from oddflow.actors.pump import Controls
+from oddflow.actors.ray_start import embedded_ray, joined_ray
+from oddflow.actors.run import Run
+from oddflow.actors.tally import Tally
+from oddflow.cli.output import count_text, log, logs_json, print_table
+from oddflow.errors import RunError
+from oddflow.flows.model import Flow
+from oddflow.records.times import format_moment
+
+LOG_PROGRESS_SECONDS = 30.0
+
+
+class Session:
+    """One backend, on which flows run until they end or a signal comes. A second signal stops at once."""
+
+    def __init__(self, local: bool, address: str | None = None) -> None:
+        self.signalled = False
+        self._local = local
+        self._address = address
+        self._exit = contextlib.ExitStack()
+        self._backend: Backend = LocalBackend()
+        self._live = sys.stderr.isatty() and not logs_json()
+        self._next_progress = time.monotonic() + (0 if self._live else LOG_PROGRESS_SECONDS)
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator["Session"]:
+        with self._exit:
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._exit.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            if not self._local:
+                self._backend = self._exit.enter_context(
+                    joined_ray(self._address) if self._address else embedded_ray()
+                )
+                signal.signal(signal.SIGTERM, self._on_signal)  # Ray has put its own in place
+            self._exit.callback(self._clear_progress)
+            yield self
+
+    def prepare(self, flow: Flow, also_stopping: Callable[[], bool] = lambda: False) -> Run:
+        return Run(flow, self._backend, Controls(lambda: self.signalled or also_stopping(), self._progress))
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        if self.signalled:
+            raise RunError("stopped by a second signal, before the flow had drained")
+        self.signalled = True
+
+    def _progress(self, tally: Tally) -> None:
+        if time.monotonic() < self._next_progress:
+            return
+        self._next_progress = time.monotonic() + (0.25 if self._live else LOG_PROGRESS_SECONDS)
+        health = tally.health()
+        line = (
+            f"{health.readings:,} readings, {health.sensors:,} sensors, {health.readings_per_second:,.0f}/s"
+        )
+        line += f", at {format_moment(tally.watermark)}" if tally.watermark is not None else ""
+        if self._live:
+            print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+        else:
+            log.info("%s", line, extra={"figures": asdict(health) | {"time": format_moment(health.time)}})
+
+    def _clear_progress(self) -> None:
+        if self._live:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def run_to_end(flow: Flow, local: bool = True) -> Run:
+    with Session(local).opened() as session:
+        run = session.prepare(flow)
+        run.execute()
+    return run
+
+
+def print_summary(run: Run) -> None:
+    tally = run.tally
+    seconds = tally.moved - (tally.flowing_since or tally.started)
+    counts = {name: tally.counts[name] for name in (*run.flow.nodes, "runtime") if tally.counts.get(name)}
+    if logs_json():
+        figures = {"readings": tally.readings, "sensors": tally.sensors, "seconds": round(seconds, 3)}
+        print(json.dumps({"flow": run.flow.name, **figures, "recoveries": tally.recoveries, "nodes": counts}))
+        return
+    recovered = f", recoveries: {tally.recoveries}" if tally.recoveries else ""
+    sensors = f"{tally.sensors:,} sensor{'' if tally.sensors == 1 else 's'}"
+    print(f"{run.flow.name}: {tally.readings:,} readings of {sensors} in {seconds:.1f} s{recovered}")
+    print_table([(f"  {name}", count_text(own)) for name, own in counts.items()])

@@ -1,0 +1,51 @@
+"""`oddflow scan`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from oddflow.cli import scan_flow
+from oddflow.errors import InputError
+from oddflow.records.kinds import RESULTS, Kind
+
+
+def scan(
+    files: scan_flow.Files,
+    out: Annotated[Path | None, typer.Option(metavar="V.csv", help="Write the verdicts here.")] = None,
+    incidents: Annotated[Path | None, typer.Option(metavar="I.csv", help="Write the incidents here.")] = None,
+    report: Annotated[Path | None, typer.Option(metavar="R.html", help="Write an HTML report here.")] = None,
+    detector: scan_flow.DetectorFlag = "detect.auto",
+    assignments: scan_flow.SetFlag = None,
+    time: scan_flow.TimeFlag = None,
+    sensor: scan_flow.SensorFlag = None,
+    fields: scan_flow.FieldsFlag = None,
+) -> None:
+    """Find the outliers in files of readings; no flow file is needed."""
+    taken = {file.resolve() for file in files}
+    for output in filter(None, (out, incidents, report)):
+        if output.resolve() in taken:
+            raise InputError(f"{output} is named twice; writing to it would destroy what it holds")
+        taken.add(output.resolve())
+    nodes = scan_flow.scan_nodes(
+        scan_flow.reader_settings(files, time, sensor, fields), detector, assignments
+    )
+    for name, producer, path in (
+        ("verdicts file", "detect", out),
+        ("incidents file", "incidents", incidents),
+    ):
+        if path:
+            nodes[name] = {"type": "file.out", "path": str(path)}
+            nodes[producer]["wires"].append(name)
+    flow = scan_flow.flow_of("scan", nodes)
+
+    from oddflow.cli.results import check_report_path, collected
+    from oddflow.cli.running import print_summary
+
+    if report:
+        check_report_path(report)
+    with collected(flow, RESULTS if report else frozenset({Kind.INCIDENT})) as results:
+        print_summary(results.run)
+        results.print_incidents()
+        if report:
+            results.write_report(report, files[0].name if len(files) == 1 else f"{len(files)} files")

@@ -1,0 +1,93 @@
+"""`oddflow status`."""
+
+import json
+from typing import Annotated, Any
+from urllib.parse import urlencode
+
+import typer
+
+from oddflow.actors.whereabouts import address_file
+from oddflow.cli.describe import FlowFile
+from oddflow.cli.output import count_text, print_table, printable
+from oddflow.errors import RunError
+from oddflow.flows.loader import load_flow
+from oddflow.flows.model import Flow
+from oddflow.records.times import MILLISECOND, SECOND, format_duration, format_moment
+
+
+def status(
+    path: FlowFile,
+    sensor: Annotated[str | None, typer.Option(metavar="KEY", help="Show this sensor's actor.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
+) -> None:
+    """Show how a running flow is doing, or one of its sensors."""
+    flow = load_flow(path)
+    answer = _ask(flow, sensor)
+    if answer is None:
+        raise RunError(f"the flow '{flow.name}' is not running on this machine.{_last_checkpoint(flow)}")
+    if "error" in answer:
+        raise RunError(answer["error"])
+    if sensor is not None and not answer["nodes"]:
+        raise RunError(f"the sensor {sensor!r} has no actor: it has not been seen, or has been evicted")
+    if as_json:
+        print(json.dumps(answer))
+    elif sensor is None:
+        _print_flow(answer)
+    else:
+        print(f"{flow.name}: sensor {printable(sensor)}")
+        print_table(
+            [(f"  {node}", _facts(unit)) for node, units in answer["nodes"].items() for unit in units]
+        )
+
+
+def _ask(flow: Flow, sensor: str | None) -> dict[str, Any] | None:
+    from http.client import HTTPConnection, HTTPException
+
+    try:
+        connection = HTTPConnection(address_file(flow).read_text(), timeout=60)
+        connection.request("GET", "/status" + (f"?{urlencode({'sensor': sensor})}" if sensor else ""))
+        answer = json.load(connection.getresponse())
+    except (OSError, ValueError, HTTPException):
+        return None
+    # The port of a run that was killed may have gone to another.
+    return answer if isinstance(answer, dict) and answer.get("flow", flow.name) == flow.name else None
+
+
+def _last_checkpoint(flow: Flow) -> str:
+    from oddflow.actors.checkpoints import Checkpoints
+    from oddflow.actors.store import Store
+
+    last = next(Checkpoints(Store(flow.state)).newest_first(), None) if flow.state else None
+    return (
+        f" Its last checkpoint, of {format_moment(last.time)}, holds {last.sensors:,} sensors."
+        if last
+        else ""
+    )
+
+
+def _print_flow(answer: dict[str, Any]) -> None:
+    lag = answer["lag_seconds"]
+    print(f"{answer['flow']}: {answer['status']}")
+    print_table(
+        [
+            ("  rate", f"{answer['readings_per_second']:,.0f} readings/s"),
+            ("  lag", "unknown" if lag is None else f"{lag:,.1f} s"),
+            *((f"  {name}", f"{answer[name]:,}") for name in ("sensors", "waiting", "dropped", "recoveries")),
+            ("  checkpoint", str(answer["checkpoint"] or "none")),
+            *((f"  node {name}", count_text(counts)) for name, counts in answer["nodes"].items()),
+        ]
+    )
+
+
+def _facts(unit: dict[str, Any]) -> str:
+    def shown(name: str, value: Any) -> str:
+        if isinstance(value, int) and name.endswith("interval"):
+            step = SECOND if value >= SECOND else MILLISECOND
+            return format_duration(round(value / step) * step)
+        if isinstance(value, int) and name.endswith(("last_reading", "since", "start", "time")):
+            return format_moment(value)
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    return ", ".join(
+        f"{name.replace('_', ' ')}: {shown(name, v)}" for name, v in unit.items() if v is not None
+    )
