@@ -1,5 +1,6 @@
 """Splits lines of delimited text into cells."""
 
+import numpy as np
 import polars as pl
 
 from oddflow.connectors.files.table import LINE, Table, skipped
@@ -95,8 +96,18 @@ def as_table(lines: pl.DataFrame, separator: str, names: list[str]) -> Table:
         too_wide = cells.slice(len(names)).list.join("").str.strip_chars() != ""
         problems.append(skipped(lines.filter(too_wide), "row with too many cells", pl.col("text")))
         lines = lines.filter(~too_wide)
+    # All cells are trimmed in one go: an expression per column is slow for very wide tables.
+    lengths = lines["cells"].list.len().to_numpy().astype(np.int64)
+    flat = (
+        lines["cells"]
+        .explode()
+        .str.strip_chars()
+        .replace("", None)
+        .extend(pl.Series([None], dtype=pl.String))
+    )
+    flat, starts = flat.rechunk(), lengths.cumsum() - lengths
     columns = [
-        cells.get(index, null_on_oob=True).str.strip_chars().replace("", None).alias(name)
+        flat.gather(np.where(index < lengths, starts + index, len(flat) - 1)).alias(name)
         for index, name in enumerate(names)
     ]
-    return Table(lines.select(LINE, *columns), problems)
+    return Table(pl.DataFrame([lines[LINE], *columns]), problems)

@@ -46,10 +46,11 @@ class Delimited(Format):
     def tables(self, *, skim: bool = False) -> Iterator[Table]:
         for lines in _records(self._text, self.separator, self._header.first_data_line, skim):
             table = as_table(lines.filter(~pl.col("text").is_in(self._repeated)), self.separator, self._names)
+            first = table.rows.row(0, named=True) if table.rows.height else {}
             table.rows = table.rows.with_columns(
                 pl.col(name).str.strip_prefix("'").str.strip_suffix("'")
                 for name in self._names
-                if table.rows.height and re.fullmatch("'.+'", table.rows[name][0] or "")
+                if re.fullmatch("'.+'", first.get(name) or "")
             )
             yield table
 

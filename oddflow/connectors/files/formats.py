@@ -17,6 +17,12 @@ def open_format(path: Path, encoding: str | None, decimal_comma: bool) -> Format
         if stream.read(4) == b"PAR1":
             return Parquet(path)
     text = TextFile(path, encoding)
+    found = _text_format(text, decimal_comma)
+    found.doubt = text.doubt
+    return found
+
+
+def _text_format(text: TextFile, decimal_comma: bool) -> Format:
     head = text.head()
     filled = [line.strip() for line in head if line.strip() and not line.startswith(("```", "//"))]
     if not filled:

@@ -8,7 +8,7 @@ from itertools import accumulate
 import polars as pl
 
 from oddflow.connectors.files.cells import BLANKS, NO_SEPARATOR, join_quoted_lines, split_cells
-from oddflow.connectors.files.names import time_rank
+from oddflow.connectors.files.names import names_times
 from oddflow.connectors.files.numbers import STATES
 from oddflow.connectors.files.table import LINE
 
@@ -159,7 +159,7 @@ def _choose_header(above: list[Row], body: list[Row]) -> int | None:
     def merit(index: int) -> tuple[bool, bool, bool, bool, int, int]:
         row = above[index]
         names = [cell for cell in row if cell]
-        named_time = [time_rank(cell) is not None for cell in (row if time is None else row[time : time + 1])]
+        named_time = [names_times(cell) for cell in (row if time is None else row[time : time + 1])]
         units = sum(_UNIT.fullmatch(cell.lower()) is not None for cell in names)
         spelt_out = any(
             named and len(cell) > 2 for named, cell in zip(named_time, row[time or 0 :], strict=False)
@@ -203,4 +203,4 @@ def _fitted(names: Row, width: int, body: list[Row], separator: str) -> Row:
     # R leaves its column of row numbers unnamed.
     numbers = [int(row[0]) for row in body if row[0].isdecimal() and len(row[0]) < 10]
     counts_rows = len(numbers) > 1 and numbers == list(range(numbers[0], numbers[0] - len(body), -1))
-    return ["", *names] if counts_rows and (time is not None or time_rank(names[0]) is None) else names
+    return ["", *names] if counts_rows and (time is not None or not names_times(names[0])) else names

@@ -1,260 +1,169 @@
 """Works out what each column of a file means."""
 
 import re
-from collections.abc import Iterable
-from functools import partial
 
 import polars as pl
 
-from oddflow.connectors.files import names, numbers
-from oddflow.connectors.files.numbers import NumberStyle
-from oddflow.connectors.files.table import LINE, Format, Unreadable
+from oddflow.connectors.files import names
+from oddflow.connectors.files.numbers import NumberStyle, Sample
+from oddflow.connectors.files.sensor_columns import find_long_table, find_sensor, within
+from oddflow.connectors.files.table import LINE, TIME, Format
 from oddflow.connectors.files.time_columns import find_time
-from oddflow.errors import suggestion
-from oddflow.records.keys import matches
+from oddflow.records.keys import join_key
 from oddflow.specs.files import FileIn
 
 MEASUREMENT = "_measurement"
-_TIME = "\0time"
-_UNRANKED = 9
-
-
-def fitting(candidates: Iterable[str], patterns: list[str]) -> list[str]:
-    """The names that fit any pattern, whatever their case."""
-    if not patterns:
-        return []
-    frame = pl.DataFrame({"name": list(candidates)}, {"name": pl.String})
-    return frame.filter(fits(pl.col("name"), patterns))["name"].to_list()
-
-
-def fits(name: pl.Expr, patterns: list[str]) -> pl.Expr:
-    return matches(name.str.to_lowercase(), [pattern.lower() for pattern in patterns])
 
 
 class Layout:
-    """The roles of a file's columns, judged from its settings and from sample rows.
+    """The roles of a file's columns, judged from the settings and from sample rows.
 
-    A wide table has a column per measurement. A long one has a `field` column that says what the one
-    measurement in `styles` is.
+    A wide table has a column per measurement, each in `styles`. A long one has a single such column, and a
+    `field` column that says what was measured.
     """
 
     def __init__(self, rows: pl.DataFrame, is_whole: bool, file: Format, settings: FileIn) -> None:
         self._settings = settings
         self._file = file
         self._columns = [name for name in rows.columns if name != LINE]
-        self._words = set(map(names.words, self._columns))
         self.styles: dict[str, NumberStyle] = {}
-        self.left_out = dict.fromkeys(fitting(self._columns, settings.ignore), "ignored")
-        self.field: str | None = None
+        self.left_out = dict.fromkeys(names.fitting(self._columns, settings.ignore), "ignored")
+        samples = {name: Sample(rows[name]) for name in self._columns if name not in self.left_out}
+        marks = [sample.decimal for sample in samples.values()]
+        self._usual_mark = max(".,", key=marks.count) if any(marks) else None
 
-        samples = {
-            name: numbers.spread_sample(rows[name]) for name in self._columns if name not in self.left_out
+        sensor = self._named("sensor", settings.sensor)
+        free = {
+            name: sample
+            for name, sample in samples.items()
+            if sample.is_filled and name not in (sensor or [])
         }
-        marks = [numbers.decimal_evidence(cells.head(100)) for cells in samples.values()]
-        self._usual_mark = max(",.", key=marks.count) if any(marks) else None
-        chosen_sensor = self._resolve("sensor", settings.sensor)
-        self.time = find_time(
-            rows,
-            {name: cells for name, cells in samples.items() if name not in (chosen_sensor or [])},
-            self._resolve("time", settings.time),
-            settings.date_order,
-        )
+        self.time = find_time(rows, free, self._named("time", settings.time), settings.date_order)
+        self.has_local_times = False
         if self.time:
-            rows = rows.with_columns(self.time.parse(rows, "UTC")["time"].alias(_TIME))
-        self.is_influx = bool(file.tags) or MEASUREMENT in samples or {"_field", "_value"} <= set(samples)
-        taken = {*(self.time.names if self.time else []), *(chosen_sensor or []), *file.tags, MEASUREMENT}
-        free = {name: cells for name, cells in samples.items() if name not in taken and len(cells)}
-        shares = {name: _number_share(cells) for name, cells in free.items()}
+            times = self.time.style.parse(self.time.cells(rows))
+            self.has_local_times = bool(times.drop_nulls()["local"].any())
+            rows = rows.with_columns(times["time"].alias(TIME))
+        for name in [*(self.time.names if self.time else []), *file.tags, MEASUREMENT]:
+            free.pop(name, None)
 
-        value = self._find_long_table(free, shares, has_sensor=bool(chosen_sensor))
-        free.pop(self.field or "", None)
-        self.uses_tags = chosen_sensor is None and (bool(file.tags) or self.is_influx)
+        is_flux = {"_field", "_value"} <= set(samples)
+        self.field, value = ("_field", "_value") if is_flux else self._long_table(free, bool(sensor))
+        free = {name: sample for name, sample in free.items() if name not in (self.field, value)}
+        self.uses_tags = sensor is None and (is_flux or bool(file.tags) or MEASUREMENT in samples)
         if self.uses_tags and not file.tags:
-            file.tags += [name for name in free if shares[name] < 0.5 and not re.match("_|result$", name)]
-        if self.uses_tags:
-            self.sensor = sorted(file.tags)
-        elif chosen_sensor is None:
-            self.sensor = self._find_sensor(
-                rows, {name: free[name] for name in free if name != value}, shares
-            )
-        else:
-            self.sensor = chosen_sensor
+            file.tags += [
+                name for name in free if not free[name].is_numeric and not re.match("_|result$", name)
+            ]
+        if sensor is None and not self.uses_tags:
+            asked = names.fitting(free, [pattern for pattern in settings.fields or [] if "*" not in pattern])
+            unasked = {name: sample for name, sample in free.items() if name not in asked}
+            sensor = find_sensor(rows, unasked, self.field, has_values=bool(value or asked))
+        self.sensor = sorted(file.tags) if sensor is None else list(sensor)
+
         if value:
             self.styles[value] = self._style(samples[value])
-            self.left_out |= {name: "unused" for name in free if name not in (value, *self.sensor)}
+            self.left_out |= {name: "unused" for name in free if name not in self.sensor}
         else:
-            self.admit(rows)
+            self.admit(rows, samples)
             if not settings.fields:
                 self._leave_out_by_content(rows, is_whole)
-        # Rows that carry their own direction of time, for the hour that clocks repeat.
-        steps = (
-            rows.select(self._by_series(pl.col(_TIME).diff())).to_series() if self.time else pl.Series([0])
-        )
-        self.newest_first = (steps < 0).sum() > (steps > 0).sum()
+        self.newest_first = False
+        if self.has_local_times:
+            step = within(pl.col(TIME).diff(), [*self.sensor, *filter(None, [self.field])])
+            self.newest_first = rows.select((step < 0).sum() > (step > 0).sum()).item()
+        self._note_fixed_ids(rows, free)
 
-    def admit(self, rows: pl.DataFrame) -> None:
+    def admit(self, rows: pl.DataFrame, samples: dict[str, Sample] | None = None) -> None:
         """Judges the columns of a wide table that have their first cells in these rows."""
-        if self.field:
-            return
-        known = {LINE, MEASUREMENT, *self.styles, *self.left_out, *self.sensor}
+        known = {MEASUREMENT, *self.styles, *self.left_out, *self.sensor}
         known |= {*(self.time.names if self.time else []), *(self._file.tags if self.uses_tags else [])}
         new = [name for name in rows.columns if name not in known and not name.startswith("\0")]
-        wanted = self._settings.fields
-        asked, ignored = set(fitting(new, wanted or [])), set(fitting(new, self._settings.ignore))
+        if self.field or not new:
+            return
+        wanted = self._settings.fields or []
+        asked, ignored = set(names.fitting(new, wanted)), set(names.fitting(new, self._settings.ignore))
+        by_name = set(names.fitting(new, [pattern for pattern in wanted if "*" not in pattern]))
+        others = set(map(names.words, self._columns))
         for name in new:
-            sample = numbers.spread_sample(rows[name])
+            sample = samples[name] if samples else Sample(rows[name])
             if name in ignored or (wanted and name not in asked):
                 self.left_out[name] = "ignored" if name in ignored else "not asked for"
-            elif wanted and not any("*" in pattern for pattern in wanted):
-                if len(sample):
-                    self.styles[name] = self._style(sample)
-            elif reason := names.why_no_measurement(name, self._words):
+            elif name not in by_name and name in self._file.tags:
+                self.left_out[name] = "tag"
+            elif name not in by_name and (reason := names.why_no_measurement(name, others)):
                 self.left_out[name] = reason
-            elif len(sample) and _number_share(sample) < (0.01 if names.names_values(name) else 0.3):
-                self.left_out[name] = "text" if sample.dtype == pl.String else "time"
-            elif len(sample):
+            elif not sample.is_filled:
+                continue
+            elif name in by_name or sample.number_share > (0 if names.names_values(name) else 0.3):
                 self.styles[name] = self._style(sample)
+            else:
+                self.left_out[name] = "text"
 
-    def _style(self, sample: pl.Series) -> NumberStyle:
+    def identify_also_by(self, name: str) -> None:
+        self.sensor.insert(0, name)
+        self.styles.pop(name, None)
+        self.left_out.pop(name, None)
+
+    def _style(self, sample: Sample) -> NumberStyle:
         chosen = {"point": ".", "comma": ",", None: None}[self._settings.decimal]
-        return numbers.find_style(sample, chosen, self._usual_mark, self._file.separator)
+        return sample.style(chosen, self._usual_mark, self._file.separator)
 
-    def _resolve(self, setting: str, given: list[str] | None) -> list[str] | None:
+    def _named(self, setting: str, given: list[str] | None) -> list[str] | None:
         if given is None:
             return None
         if len(given) == 1 and given[0] not in self._columns:
             given = [part.strip() for part in given[0].split(",")]
-        found = []
-        for name in given:
-            alike = [column for column in self._columns if names.words(column) == names.words(name)]
-            if not alike:
-                raise Unreadable(
-                    f"`{setting}` names the column {name!r}, but its columns are "
-                    f"{listed(self._columns)}.{suggestion(name, self._columns)}"
-                )
-            found.append(name if name in alike else alike[0])
-        return found
+        return list(dict.fromkeys(names.find_column(name, self._columns, setting) for name in given))
 
-    def _find_long_table(
-        self, free: dict[str, pl.Series], shares: dict[str, float], has_sensor: bool
-    ) -> str | None:
-        """Sets `field`, and gives the value column, if this is a long table."""
-        if {"_field", "_value"} <= set(self._columns):
-            self.field = "_field"
-            return "_value"
-        values = sorted((name for name in free if names.names_values(name)), key=lambda name: -shares[name])
-        texts = [name for name in free if shares[name] < 0.5 and name not in values]
-        has_sensor |= any(
-            names.sensor_rank(name) is not None and not names.names_fields(name, loosely=True)
-            for name in free
-        )
-        numeric = [name for name in free if shares[name] >= 0.5 and not names.why_no_measurement(name, set())]
-        loose = [
-            name
-            for name in texts
-            if names.names_fields(name, loosely=True)
-            and (has_sensor or names.sensor_rank(name) is None)
-            and free[name].n_unique() > 1
-            and len(set(numeric) - {name for name in numeric if names.sensor_rank(name) is not None}) <= 1
-        ]
-        fields = [name for name in texts if names.names_fields(name)] + loose
-        asks_for_columns = set(fitting(free, self._settings.fields or [])) - set(values[:1])
-        if (
-            not values
-            or not fields
-            or (asks_for_columns and not fitting(free[fields[0]], self._settings.fields or []))
-        ):
-            return None
-        self.field = fields[0]
-        return values[0]
-
-    def _find_sensor(
-        self, rows: pl.DataFrame, free: dict[str, pl.Series], shares: dict[str, float]
-    ) -> list[str]:
-        """The best-named column, and any others without which different series would be mixed."""
-
-        def rank(name: str) -> int:
-            found = names.sensor_rank(name)
-            return _UNRANKED if found is None else found
-
-        def could_identify(name: str) -> bool:
-            cells = rows[name].drop_nulls()
-            is_id = rank(name) < _UNRANKED or names.why_no_measurement(name, set()) == "id"
-            if name in fitting([name], self._settings.fields or []) or cells.dtype.is_temporal():
-                return False
-            if len(cells) < (0.5 if is_id else 0.95) * rows.height:
-                return False
-            if shares[name] < 0.5:
-                return rank(name) < 3 or (cells.n_unique() * 2 <= len(cells) and not names.names_notes(name))
-            # A column "sensor" may as well hold that sensor's readings.
-            whole = free[name].cast(pl.String).str.contains(r"^[0-9]+(?:\.0)?$").all() or shares[name] < 1
-            certain = rank(name) < 3 and names.why_no_measurement(name, set()) == "id"
-            has_others = any(shares[other] >= 0.5 for other in shares if other != name)
-            return is_id and whole and has_others and (certain or cells.n_unique() * 2 <= len(cells))
-
-        candidates = sorted(filter(could_identify, free), key=lambda name: (rank(name), name))
-        self.sensor = [name for name in candidates[:1] if rank(name) < _UNRANKED]
-        if self.time:
-            disorder = partial(self._disorder, rows)
-            for name in candidates[len(self.sensor) :][:10]:
-                (repeats, returns), (repeats_left, returns_left) = disorder([]), disorder([name])
-                splits = rows.select(self._by_series(pl.col(name).n_unique()).max()).item() > 1
-                mixed = repeats > 0.05 * rows.height and repeats_left < 0.8 * repeats
-                changes = rows.select(
-                    self._by_series(pl.col(name).ne_missing(pl.col(name).shift())).mean()
-                ).item()
-                if splits and (mixed or (returns and not returns_left) or (rank(name) < 4 and changes > 0.3)):
-                    self.sensor.insert(0, name)
-        return self.sensor
-
-    def _by_series(self, value: pl.Expr, more: Iterable[str] = ()) -> pl.Expr:
-        keys = [*self.sensor, *filter(None, [self.field]), *more]
-        return value.over(keys) if keys else value
-
-    def _disorder(self, rows: pl.DataFrame, more: list[str]) -> tuple[int, int]:
-        """How often a series repeats a time, and how often its time turns back."""
-        step = self._by_series(pl.col(_TIME).diff(), more)
-        return (
-            rows.drop_nulls(_TIME)
-            .select(
-                repeats=(~self._by_series(pl.col(_TIME).is_first_distinct(), more)).sum(),
-                returns=pl.min_horizontal((step < 0).sum(), (step > 0).sum()),
-            )
-            .row(0)
-        )
+    def _long_table(self, free: dict[str, Sample], has_sensor: bool) -> tuple[str, str] | tuple[None, None]:
+        if found := find_long_table(free, has_sensor):
+            field, value = found
+            wanted = self._settings.fields or []
+            asks_for_columns = set(names.fitting(free, wanted)) - {value}
+            if not asks_for_columns or names.fitting(free[field].cells.cast(pl.String), wanted):
+                return found
+        return None, None
 
     def _leave_out_by_content(self, rows: pl.DataFrame, is_whole: bool) -> None:
         """Finds counters, and numbers that describe a sensor, such as its altitude."""
         sensors = rows.n_unique(self.sensor) if self.sensor and rows.height else 1
+        # Only long records of several sensors can show that a column merely describes them.
+        can_tell = is_whole and sensors > 1 and rows.height >= 100 * sensors
         for name, style in list(self.styles.items()):
-            is_height = names.words(name) in ("altitude", "elevation", "alt") or names.sensor_rank(name) == 3
-            may_describe = is_height or (is_whole and sensors > 1 and rows.height >= 100 * sensors)
-            if len(self.styles) == 1 or not (may_describe or names.may_name_a_counter(name)):
+            may_count, is_place = names.may_name_a_counter(name), names.may_name_a_place(name)
+            if len(self.styles) == 1 or not (can_tell or may_count or is_place):
                 continue
             values = rows.select(*self.sensor, style.parse(rows[name]).alias(name)).drop_nulls(name)
-            steps = values.select(self._by_series(pl.col(name).diff())).to_series().drop_nulls()
-            counted = max((steps.abs() == 1).sum(), (values[name].diff().abs() == 1).sum())
-            onwards = max((steps > 0).sum(), (steps < 0).sum())
-            if names.may_name_a_counter(name) and min(counted, onwards) > 0.9 * len(steps) > 0:
+            steps = values.select(within(pl.col(name).diff(), self.sensor)).to_series().drop_nulls()
+            by_one = max((steps.abs() == 1).sum(), (values[name].diff().abs() == 1).sum())
+            one_way = max((steps > 0).sum(), (steps < 0).sum())
+            is_fixed = len(steps) > 0 and (steps == 0).all()
+            is_code = can_tell and values[name].n_unique() > 1 and (values[name] % 1 == 0).all()
+            if may_count and min(by_one, one_way) > 0.9 * len(steps) > 0:
                 self.left_out[name] = "counter"
-            elif (
-                may_describe
-                and len(steps)
-                and (steps == 0).all()
-                and (is_height or values[name].n_unique() > 1)
-            ):
+            elif is_fixed and (is_place or (is_code and self._is_plain_number(rows[name]))):
                 self.left_out[name] = "fixed for each sensor"
             else:
                 continue
             del self.styles[name]
 
+    @staticmethod
+    def _is_plain_number(cells: pl.Series) -> bool:
+        return bool(cells.cast(pl.String).str.contains(r"^[0-9]+$").all())
 
-def _number_share(sample: pl.Series) -> float:
-    sample = sample.gather_every(1 + len(sample) // 500)
-    style = numbers.find_style(sample, ".", None, "")
-    return style.parse(sample).count() / len(sample)
-
-
-def listed(items: list[str], limit: int = 12) -> str:
-    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
-    return ", ".join(repr(item) if "," in item else item for item in items[:limit]) + more
+    def _note_fixed_ids(self, rows: pl.DataFrame, free: dict[str, Sample]) -> None:
+        """Keeps what can tell this file's sensors from their namesakes in other files."""
+        self.fixed_ids: dict[str, str] = {}
+        self.spans = pl.DataFrame()
+        if self._settings.sensor is not None or self.uses_tags or not self.sensor or not self.time:
+            return
+        for name in sorted(
+            self.left_out.keys() & free.keys(), key=lambda name: (names.sensor_rank(name), name)
+        ):
+            is_id = names.names_sensors(name) or names.why_no_measurement(name, set()) == "id"
+            if is_id and rows[name].n_unique() == 1:
+                self.fixed_ids[name] = str(rows[name][0])
+        if self.fixed_ids:
+            by_sensor = rows.group_by(sensor=join_key([pl.col(name) for name in self.sensor]))
+            self.spans = by_sensor.agg(start=pl.min(TIME), end=pl.max(TIME))

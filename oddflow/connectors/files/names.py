@@ -1,7 +1,18 @@
 """What a column's name says about its meaning."""
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
+
+import polars as pl
+
+from oddflow.connectors.files.table import Unreadable
+from oddflow.errors import suggestion
+from oddflow.records.keys import matches
+
+UNRANKED = 9
+PLACE = 3
+"""The `sensor_rank` of sites and rooms. Lower ranks name the device itself."""
 
 _TIMES = [
     "time|timestamp|datetime|date time|time stamp|zeitstempel|datum zeit|date heure|fecha hora|horodatage",
@@ -25,7 +36,8 @@ _VALUE = (
 _NOT_MEASUREMENTS = {
     "coordinate": "(gps )?(lat|lon|lng|long|latitude|longitude|easting|northing)( deg| dd)?",
     "id": ".* (id|uuid)|id|uuid|guid|(entry|row|record|set)id",
-    "counter": "#|record|recno|rec|row|index|idx|seq|sequence|unnamed \\d+|(record|row|scan|line|seq) (no|nr|number|num)",
+    "counter": "#|record|recno|rec|row|index|idx|seq|sequence|unnamed \\d+"
+    "|(record|row|scan|line|seq) (no|nr|number|num)",
     "label": "(is |has )?(label|anomaly|anomalous|outlier|change ?point|fault|attack)s?( type| label| class)?"
     "|class|ground truth|.* label",
     "quality flag": "(.* )?(qual|qc|qa|qaqc|qualifier|quality (flag|code))( flag| code)?|quality",
@@ -36,27 +48,65 @@ _COUNTERS = "reading|sample|step|n|no|nr|num|number|count|counter|scan|line|obs|
 
 @lru_cache(maxsize=50_000)
 def words(name: str) -> str:
-    """ "sensorID", "Sensor_Id" and "sensor id" are all "sensor id"."""
+    """A name in lower-case words: `sensorID` and `Sensor_Id` are both `sensor id`."""
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name)
     return " ".join(re.findall(r"[^\W_]+", spaced.lower())) or name
+
+
+def fits(name: pl.Expr, patterns: list[str]) -> pl.Expr:
+    return matches(name.str.to_lowercase(), [pattern.lower() for pattern in patterns])
+
+
+def fitting(candidates: Iterable[str], patterns: list[str]) -> list[str]:
+    """The names that fit any pattern, whatever their case."""
+    if not patterns:
+        return []
+    frame = pl.DataFrame({"name": list(candidates)}, {"name": pl.String})
+    return frame.filter(fits(pl.col("name"), patterns))["name"].to_list()
+
+
+def find_column(name: str, columns: list[str], setting: str | None = None) -> str:
+    """The column that a user means, whatever its case and punctuation."""
+    alike = [column for column in columns if words(column) == words(name)]
+    if not alike:
+        wanted = f"`{setting}` names the column {name!r}" if setting else f"the column {name!r} is wanted"
+        raise Unreadable(f"{wanted}, but its columns are {listed(columns)}.{suggestion(name, columns)}")
+    return name if name in alike else alike[0]
+
+
+def listed(items: list[str], limit: int = 12) -> str:
+    more = f" and {len(items) - limit:,} more" if len(items) > limit else ""
+    return ", ".join(repr(item) if "," in item else item for item in items[:limit]) + more
 
 
 def _is(pattern: str, name: str) -> bool:
     return re.fullmatch(pattern, words(name)) is not None
 
 
-def _rank(patterns: list[str], name: str) -> int | None:
-    return next((rank for rank, pattern in enumerate(patterns) if _is(pattern, name)), None)
+def _rank(patterns: list[str], name: str) -> int:
+    return next((rank for rank, pattern in enumerate(patterns) if _is(pattern, name)), UNRANKED)
 
 
-def time_rank(name: str) -> int | None:
-    """How surely this names the time of a row, from 0 for the surest; None if it does not."""
-    return _rank(_TIMES, name)
+def time_rank(name: str) -> int:
+    """How surely this names the time of a row, from 0 for the surest to `UNRANKED`."""
+    return -1 if name == "_time" else _rank(_TIMES, name)
 
 
-def sensor_rank(name: str) -> int | None:
-    """How surely this names a sensor, from 0 for the surest; None if it does not."""
+def sensor_rank(name: str) -> int:
+    """How surely this names a sensor, from 0 for the surest to `UNRANKED`."""
     return _rank(_SENSORS, name)
+
+
+def names_times(name: str) -> bool:
+    return time_rank(name) < UNRANKED
+
+
+def names_sensors(name: str) -> bool:
+    return sensor_rank(name) < UNRANKED
+
+
+def may_name_a_place(name: str) -> bool:
+    return sensor_rank(name) == PLACE or _is("altitude|elevation|alt", name)
 
 
 def names_fields(name: str, loosely: bool = False) -> bool:

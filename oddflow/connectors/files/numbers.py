@@ -1,6 +1,9 @@
 """Reads cells as numbers: decimal commas, thousands marks, units and on/off states."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass
+from itertools import islice
 
 import polars as pl
 
@@ -12,8 +15,17 @@ STATES = {
     **dict.fromkeys(["true", "on", "yes", "open", "wahr", "vrai"], 1.0),
     **dict.fromkeys(["false", "off", "no", "closed", "falsch", "faux"], 0.0),
 }
-_WITH_UNIT = r"^[-+]?[0-9][0-9.,]*( ?[%°]\D{0,8}| [^\d\s][^\s]{0,11}|[a-zA-Zµμ/]{1,6})$"
-_SAMPLE = 2000
+_WITH_UNIT = re.compile(r"^[-+]?[0-9][0-9.,]*( ?[%°]\D{0,8}| [^\d\s][^\s]{0,11}|[a-zA-Zµμ/]{1,6})$")
+_THOUSANDS_OR_DECIMALS = re.compile(r"[-+(]?[1-9][0-9]{0,2},[0-9]{3}(?![0-9.,])")
+# A decimal mark is proved by a number in which it cannot mark thousands, or the other one can do nothing else.
+_PROOFS = {
+    mark: re.compile(
+        rf"[-+(]?(?:(?![1-9][0-9]{{0,2}}[{mark}][0-9]{{3}}(?![0-9eE]))[0-9{other} '’]*[{mark}][0-9]+"
+        rf"|[0-9]{{1,3}}(?:[{other}][0-9]{{3}}){{2,}})(?:[eE][-+]?[0-9]+|\D*)$"
+    )
+    for mark, other in [".,", ",."]
+}
+_SAMPLE = 1000
 
 
 def _grouped(thousands: str, decimal: str) -> str:
@@ -73,46 +85,47 @@ def is_absent(cells: pl.Series) -> pl.Series:
     return cells.str.to_lowercase().is_in(_ABSENT).fill_null(True)
 
 
-def spread_sample(cells: pl.Series) -> pl.Series:
-    """Some filled cells from all over a column."""
-    filled = cells.drop_nulls()
-    sample = filled.gather_every(1 + len(filled) // _SAMPLE)
-    sample = sample.filter(~is_absent(sample))
-    if len(sample) < 20 and len(filled) > _SAMPLE:
-        return filled.filter(~is_absent(filled)).head(_SAMPLE)
-    return sample
+class Sample:
+    """Some filled cells from all over a column, and how they write numbers."""
 
+    def __init__(self, column: pl.Series) -> None:
+        filled = column.drop_nulls() if column.has_nulls() else column
+        self.cells = filled if len(filled) <= _SAMPLE else filled.gather_every(1 + len(filled) // _SAMPLE)
+        self.is_plain = column.dtype.is_numeric() or column.dtype == pl.Boolean
+        self._texts: list[str] = []
+        self._unit = ""
+        if column.dtype == pl.String:
+            self.is_plain = not self.cells.cast(pl.Float64, strict=False).has_nulls()
+            if not self.is_plain:
+                filled = filled.filter(~is_absent(filled))
+                self.cells = filled.gather_every(1 + len(filled) // _SAMPLE)
+            self._texts = (self.cells if self.is_plain else _normalised(self.cells)).to_list()
+        self.is_filled = len(self.cells) > 0
+        self.number_share = float(self.is_plain)
+        if self._texts and not self.is_plain:
+            units = Counter(found[1].strip() for text in self._texts if (found := _WITH_UNIT.match(text)))
+            self._unit = units.most_common(1)[0][0] if units.total() > 0.8 * len(self._texts) else ""
+            self.number_share = NumberStyle(None, self._unit).parse(self.cells).count() / len(self.cells)
+        self.is_numeric = self.number_share >= 0.5
+        self.decimal = self._proven_decimal() if self.number_share > 0.1 else None
 
-def decimal_evidence(sample: pl.Series) -> str | None:
-    """The decimal mark that these cells prove, if any."""
-    if sample.dtype != pl.String:
-        return None
-    text = _normalised(sample).str.extract(r"^\(?([-+]?[0-9.,][0-9., '’]*)(?:[eE][-+]?[0-9]+|\D*)$")
-    text = text.str.strip_chars()
-    votes = {}
-    for mark, other in [".,", ",."]:
-        as_decimal = text.str.contains(rf"^[^{mark}]*[{mark}][0-9]+$")
-        as_thousands = text.str.contains(_grouped(mark, other))
-        votes[mark] = (as_decimal & ~as_thousands).sum()
-    return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+    def style(self, chosen: str | None, usual: str | None, separator: str) -> NumberStyle:
+        """By the `chosen` decimal mark, else the column's own, else the one `usual` in its file."""
+        decimal = chosen or self.decimal or usual
+        if decimal is None and separator != ";" and not self.is_plain:
+            doubtful = next(filter(_THOUSANDS_OR_DECIMALS.match, self._texts), None)
+            if doubtful:
+                raise Unreadable(
+                    f"in column {self.cells.name!r}, the comma in {doubtful!r} may mark decimals or thousands; "
+                    "set `decimal=comma` or `decimal=point`"
+                )
+        return NumberStyle(decimal, self._unit)
 
-
-def find_style(sample: pl.Series, chosen: str | None, usual: str | None, separator: str) -> NumberStyle:
-    """A column's style, by the `chosen` decimal mark, its own cells, or the mark `usual` in its file."""
-    if sample.dtype != pl.String or sample.is_empty():
-        return NumberStyle()
-    units = _normalised(sample).str.extract(_WITH_UNIT).str.strip_chars().drop_nulls()
-    unit = units.mode().sort()[0] if len(units) > 0.8 * len(sample) else ""
-    decimal = chosen or decimal_evidence(sample) or usual
-    doubtful = sample.filter(sample.str.contains(r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}(?:$|[^0-9.,])"))
-    if decimal is None and len(doubtful) and separator != ";":
-        if sample.str.contains(r",[0-9]{3},").any():
-            return NumberStyle(".", unit)
-        raise Unreadable(
-            f"in column {sample.name!r}, the comma in {doubtful[0]!r} may mark decimals or thousands; "
-            "set `decimal=comma` or `decimal=point`"
-        )
-    return NumberStyle(decimal, unit)
+    def _proven_decimal(self) -> str | None:
+        marked = (text for text in self._texts if "." in text or "," in text)
+        proofs = (mark for text in marked for mark, proof in _PROOFS.items() if proof.match(text))
+        votes = Counter(islice(proofs, 9))
+        return votes.most_common(1)[0][0] if votes else None
 
 
 def _normalised(cells: pl.Series) -> pl.Series:

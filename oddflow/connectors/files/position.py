@@ -1,6 +1,8 @@
-"""How much of a file earlier runs have given, also when it has since grown or been rewritten."""
+"""How much of each file earlier runs have given, also when it has since grown, moved or been rewritten."""
 
 import hashlib
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from oddflow.records.times import DAWN
 
 _ALL_LINES = 2**62
 _CHECKED_BYTES = 65_536
+_MAX_CANDIDATES = 20
 
 
 def fingerprint(path: Path, size: int) -> str:
@@ -20,49 +23,78 @@ def fingerprint(path: Path, size: int) -> str:
         return hashlib.sha256(start + file.read(min(size, _CHECKED_BYTES))).hexdigest()[:32]
 
 
+@dataclass
 class Position:
-    """A file's past as marks: every reading up to some line and some time has been given.
+    """A file as one run found it. Each of `marks` is a line and a time up to which all had been given."""
 
-    `stored` is what `to_store` gave in the last run, which then gave all readings up to `until`.
-    """
+    size: int
+    fingerprint: str
+    marks: list[list[int]] = field(default_factory=list)
+    lines: int = 0
+    latest: int = DAWN
 
-    def __init__(self, path: Path, stored: dict[str, Any] | None, until: int) -> None:
-        self._size = path.stat().st_size
-        self._fingerprint = fingerprint(path, self._size)
-        self._latest = DAWN
-        self._marks: list[list[int]] = []
-        self.known_lines = 0
-        self.was_rewritten = False
-        if stored is None:
-            return
-        lines = stored["lines"]
-        marks = [*stored["marks"], [lines, min(until, stored["latest"])]]
-        self.was_rewritten = fingerprint(path, stored["size"]) != stored["fingerprint"]
-        if self.was_rewritten:
-            # Line numbers no longer mean anything: an export may have its newest rows first.
-            self._marks = [[_ALL_LINES, max(time for _, time in marks)]]
-            return
-        self.known_lines = lines - _ends_inside_a_line(path, stored["size"])
-        self._marks = [
-            [min(line, self.known_lines), time]
-            for index, (line, time) in enumerate(marks)
-            if not any(time <= later for _, later in marks[index + 1 :])
-        ]
+    @property
+    def was_rewritten(self) -> bool:
+        return any(line == _ALL_LINES for line, _ in self.marks)
 
     def new_readings(self, readings: pl.DataFrame) -> pl.DataFrame:
-        self._latest = max(self._latest, int(readings["time"].to_numpy().max()))
-        for line, time in self._marks:
+        self.latest = max(self.latest, int(readings["time"].to_numpy().max()))
+        for line, time in self.marks:
             readings = readings.filter((pl.col("line") > line) | (pl.col("time") > time))
         return readings.drop("line")
 
     def to_store(self, lines: int) -> dict[str, Any]:
-        return {
-            "size": self._size,
-            "fingerprint": self._fingerprint,
+        return asdict(self) | {
             "lines": lines,
-            "latest": self._latest,
-            "marks": [[min(line, lines), time] for line, time in self._marks],
+            "marks": [[min(line, lines), time] for line, time in self.marks],
         }
+
+    def starts(self, path: Path) -> bool:
+        """Whether this is what the file begins with."""
+        return fingerprint(path, self.size) == self.fingerprint
+
+
+class History:
+    """The positions that the last run stored, given that it gave all its readings up to `until`."""
+
+    def __init__(self, stored: dict[str, dict[str, Any]], until: int, paths: Iterable[Path]) -> None:
+        self._positions = {Path(name): Position(**values) for name, values in stored.items()}
+        for old in self._positions.values():
+            marks = [*old.marks, [old.lines, min(until, old.latest)]]
+            old.marks = [
+                mark
+                for index, mark in enumerate(marks)
+                if all(later < mark[1] for _, later in marks[index + 1 :])
+            ]
+            old.latest = DAWN
+        self._intact = {
+            path for path in paths if path in self._positions and self._positions[path].starts(path)
+        }
+        self._moved = [path for path in self._positions if path not in self._intact]
+
+    def to_store(self) -> dict[str, dict[str, Any]]:
+        """For files that are not read in this run, but may come back."""
+        return {str(path): asdict(position) for path, position in self._positions.items()}
+
+    def position(self, path: Path) -> Position:
+        size = path.stat().st_size
+        now = Position(size, fingerprint(path, size))
+        if old := self._positions[path] if path in self._intact else self._moved_to(path):
+            now.lines = old.lines - _ends_inside_a_line(path, old.size)
+            now.marks = [[min(line, now.lines), time] for line, time in old.marks]
+        elif old := self._positions.get(path):
+            # Line numbers no longer mean anything: an export may have its newest rows first.
+            now.marks = [[_ALL_LINES, max(time for _, time in old.marks)]]
+        return now
+
+    def _moved_to(self, path: Path) -> Position | None:
+        """The past of a file that was renamed, as log rotation does, or moved with its flow."""
+        namesakes = [old for old in self._moved if old.name == path.name]
+        for old in dict.fromkeys([*namesakes, *self._moved[-_MAX_CANDIDATES:]]):
+            if self._positions[old].lines and self._positions[old].starts(path):
+                self._moved.remove(old)
+                return self._positions[old]
+        return None
 
 
 def _ends_inside_a_line(path: Path, size: int) -> bool:

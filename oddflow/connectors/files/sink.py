@@ -22,7 +22,7 @@ _FLAGS = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}
 class FileSink(Sink[FileOut]):
     def __init__(self, settings: FileOut, context: Context) -> None:
         super().__init__(settings, context)
-        self.memory = {"version": 1, "position": None}
+        self.memory = {"position": None}
         self._kind = next(iter(context.inputs)) if len(context.inputs) == 1 else Kind.VERDICT
         self._writer: Writer | None = None
 

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,7 @@ class Json(Format):
     def __init__(self, text: TextFile, in_lines: bool) -> None:
         self._text = text
         self._in_lines = in_lines
+        self.place = "line" if in_lines else "record"
         self.tags = []
         self.description = f"{'JSON Lines' if in_lines else 'JSON'}, {text.description}"
 
@@ -142,7 +144,7 @@ def _flat_object(line: str) -> dict[str, str] | None:
                 yield name, str(value).strip().encode(errors="replace").decode()
 
     try:
-        item = json.loads(line, parse_float=str, parse_int=str)
+        item = json.loads(re.sub(r",\s*}$", "}", line), parse_float=str, parse_int=str)
         return dict(cells(item, "", 1)) if isinstance(item, dict) else None
     except (ValueError, RecursionError):
         return None
@@ -182,6 +184,7 @@ class Parquet(Format):
         self._scan = pl.scan_parquet(path, glob=False, hive_partitioning=False)
         self.tags = []
         self.description = "Parquet"
+        self.place = "row"
 
     def tables(self, *, skim: bool = False) -> Iterator[Table]:
         try:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
-# Column names from files are stripped of control characters, so none can clash with this one.
-LINE = "\0line"
+# Column names from files are stripped of control characters, so none can clash with these.
+LINE, TIME = "\0line", "\0time"
 MAX_COLUMNS = 20_000
 
 
@@ -38,6 +38,10 @@ class Format(ABC):
     """Columns that the file itself declares to identify a sensor."""
 
     separator = ""
+    place = "line"
+    """What `LINE` counts."""
+    doubt = ""
+    """A guess that the user should check."""
 
     @abstractmethod
     def tables(self, *, skim: bool = False) -> Iterator[Table]:

@@ -64,6 +64,12 @@ class TextFile:
         guess = " (a guess; `encoding` sets it)" if self.encoding_is_a_guess else ""
         return ", ".join(filter(None, [self._compression, self.encoding + guess]))
 
+    @property
+    def doubt(self) -> str:
+        if self.encoding_is_a_guess and self.encoding != "cp1252":
+            return f"its encoding was guessed to be {self.encoding}; if names look wrong, set `encoding`"
+        return ""
+
     def head(self) -> list[str]:
         """The first lines, for telling the format."""
         with self._open() as stream:

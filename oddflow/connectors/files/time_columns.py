@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from oddflow.connectors.files import times
-from oddflow.connectors.files.names import time_rank, words
+from oddflow.connectors.files.names import names_times, time_rank, words
+from oddflow.connectors.files.numbers import Sample
 from oddflow.connectors.files.table import Unreadable
 from oddflow.connectors.files.times import TimeStyle
 
@@ -17,7 +18,7 @@ _PARTS = [
     ("minute", "min", "mn", "mm"),
     ("second", "sec", "ss"),
 ]
-_UNRANKED = 9
+_SURE_NAME = 1
 _LOOSEST_NAME = 3
 
 
@@ -43,6 +44,17 @@ class TimeColumns:
         parts = [part.str.strip_suffix(".0") for part in parts] + [pl.lit("0")] * (6 - len(parts))
         return rows.select(pl.format("{}-{}-{} {}:{}:{}", *parts)).to_series()
 
+    def describe(self, zone: str | None) -> str:
+        """`zone` is that of the times that state no offset, if there are such."""
+        place = (
+            ""
+            if zone is None
+            else f", taken as {zone}"
+            if self.offset is None
+            else ", at the header's offset"
+        )
+        return f"{' + '.join(self.names)} ({self.style.description}{place})"
+
     def parse(self, rows: pl.DataFrame, zone: str) -> pl.DataFrame:
         """As `times.to_utc` gives."""
         parsed = self.style.parse(self.cells(rows))
@@ -53,103 +65,106 @@ class TimeColumns:
 
 
 def find_time(
-    rows: pl.DataFrame, samples: dict[str, pl.Series], chosen: list[str] | None, date_order: str | None
+    rows: pl.DataFrame, samples: dict[str, Sample], chosen: list[str] | None, date_order: str | None
 ) -> TimeColumns | None:
-    """`samples` has some filled cells of each column."""
-    filled = {name: cells for name, cells in samples.items() if len(cells)}
-    ranked = sorted(filled, key=_rank)
-    shares = {name: times.date_share(filled[name]) for name in ranked}
-    dated = [name for name in ranked if shares[name][0] > (0.3 if _rank(name) < _UNRANKED else 0.8)]
-    clocks = [name for name in ranked if times.is_clock(filled[name])]
-    names = chosen or _choose(filled, ranked, [name for name in dated if shares[name][1]], dated, clocks)
+    """`samples` has the columns that are filled and could be meant."""
+    found = _Candidates(samples)
+    names = found.completed(chosen or found.best())
     if not names:
         return None
-    if len(names) == 1 and names[0] in clocks and (dates := _dates_only(filled, dated)):
-        names = [dates[0], names[0]]
-    elif len(names) == 1 and clocks and _dates_only(filled, [name for name in names if name in dated]):
-        names = [names[0], clocks[0]]
-    elif len(names) == 2 and names[0] in clocks:
-        names = names[::-1]
-
-    offset = next((found for name in names if (found := times.offset_in_name(name)) is not None), None)
+    offset = next((hours for name in names if (hours := times.offset_in_name(name)) is not None), None)
     columns = TimeColumns(names, TimeStyle("date"), offset)
-    if len(names) > 2 or names[0] not in filled:
+    name = names[0]
+    if len(names) > 2 or name not in samples:
         return columns
-    if len(names) == 2 or names[0] in dated:
-        others = [
-            TimeStyle("date").parse(rows[name])["time"]
-            for name in dated
-            if _is_year_first(filled[name], names)
-        ]
-        order = date_order or times.find_date_order(rows[names[0]], others)
-        return replace(columns, style=TimeStyle("date", order))
-    style = TimeStyle("clock") if names[0] in clocks else times.numeric_style(filled[names[0]], names[0])
+    if len(names) == 2 or name in found.dated:
+        others = (
+            TimeStyle("date").parse(rows[other])["time"] for other in found.year_first() if other != name
+        )
+        return replace(
+            columns, style=TimeStyle("date", date_order or times.find_date_order(rows[name], others))
+        )
+    style = TimeStyle("clock") if name in found.clocks else times.numeric_style(samples[name].cells, name)
     if style is None:
         raise Unreadable(
-            f"column {names[0]!r} holds no times that can be read, but cells such as {filled[names[0]][0]!r}; "
+            f"column {name!r} holds no times that can be read, but cells such as {samples[name].cells[0]!r}; "
             "write them like 2024-01-31T14:30:00Z, or name another column with `time`"
         )
     return replace(columns, style=style)
 
 
-def _rank(name: str) -> int:
-    rank = time_rank(name)
-    return -1 if name == "_time" else _UNRANKED if rank is None else rank
+class _Candidates:
+    """The columns that look like times, the best-named first."""
 
+    def __init__(self, samples: dict[str, Sample]) -> None:
+        self._samples = samples
+        ranked = sorted(samples, key=time_rank)
+        self._named = [name for name in ranked if names_times(name)]
+        texts = [name for name in ranked if not samples[name].is_numeric]
+        shares = {name: times.date_share(samples[name].cells) for name in texts}
+        self.dated = [name for name in texts if shares[name][0] > (0.3 if names_times(name) else 0.8)]
+        self._with_clock = [name for name in self.dated if shares[name][1]]
+        self.clocks = [
+            name for name in texts if name not in self.dated and times.is_clock(samples[name].cells)
+        ]
 
-def _is_year_first(sample: pl.Series, names: list[str]) -> bool:
-    return sample.name not in names and bool(sample.cast(pl.String).str.contains("^[0-9]{4}").all())
+    def best(self) -> list[str]:
+        epochs = [name for name in self._named if self._is_epoch(name)]
+        if full := sorted(self._with_clock + epochs, key=time_rank):
+            is_split = self.clocks and time_rank(self.clocks[0]) < time_rank(full[0]) and self._dates_only()
+            return self.clocks[:1] if is_split else full[:1]
+        if self.dated:
+            return self.dated[:1]
+        if parts := _parts(list(self._samples)):
+            return parts
+        if self.clocks:
+            styles = {name: times.numeric_style(self._samples[name].cells, name) for name in self._named}
+            return [*[name for name in styles if styles[name] == TimeStyle("compact")][:1], self.clocks[0]]
+        if len(self._samples) == 1:
+            return []
+        for name in self._named:
+            sample, rank = self._samples[name], time_rank(name)
+            if rank <= _SURE_NAME or (self._is_ordered(name) and name != "T"):
+                return [name]
+            if not sample.is_numeric and rank < _LOOSEST_NAME and sample.cells.n_unique() > 2:
+                return [name]
+        return [name for name in list(self._samples)[:1] if self._is_epoch(name) and self._is_ordered(name)]
 
+    def completed(self, names: list[str]) -> list[str]:
+        """Adds the time of day to a date, or the date to a time of day."""
+        if len(names) == 2 and names[0] in self.clocks:
+            return names[::-1]
+        if len(names) != 1 or not self.clocks:
+            return names
+        if names[0] in self.clocks:
+            return self._dates_only()[:1] + names
+        return names + self.clocks[:1] if names[0] in self._dates_only() else names
 
-def _dates_only(samples: dict[str, pl.Series], dated: list[str]) -> list[str]:
-    has_clock = r"(?:[1-9][0-9]?|0[1-9]):[0-9]{2}|:(?:[1-9][0-9]|0[1-9])"
-    found = [name for name in dated if not samples[name].cast(pl.String).str.contains(has_clock).any()]
-    return sorted(found, key=lambda name: words(name) != "date")
+    def year_first(self) -> list[str]:
+        return [name for name in self.dated if self._text(name).str.contains("^[0-9]{4}").all()]
 
+    def _dates_only(self) -> list[str]:
+        after_midnight = r"[1-9][0-9]?:[0-9]{2}|:(?:[1-9][0-9]|0[1-9])"
+        found = [name for name in self.dated if not self._text(name).str.contains(after_midnight).any()]
+        return sorted(found, key=lambda name: words(name) != "date")
 
-def _choose(
-    samples: dict[str, pl.Series], ranked: list[str], full: list[str], dated: list[str], clocks: list[str]
-) -> list[str]:
-    def is_epoch(name: str) -> bool:
-        numbers = samples[name].cast(pl.String).cast(pl.Float64, strict=False)
-        fits = (numbers.is_between(6e8 * scale, 2.2e9 * scale).sum() for scale in (1, 1e3, 1e6, 1e9))
-        return max(fits) > 0.9 * len(numbers)
+    def _text(self, name: str) -> pl.Series:
+        return self._samples[name].cells.cast(pl.String)
 
-    def is_number(name: str) -> bool:
-        return times.numeric_style(samples[name], name) is not None
+    def _numbers(self, name: str) -> pl.Series:
+        return self._text(name).str.replace(",", ".").cast(pl.Float64, strict=False)
 
-    def is_ordered(name: str) -> bool:
-        steps = (
-            samples[name]
-            .cast(pl.String)
-            .str.replace(",", ".")
-            .cast(pl.Float64, strict=False)
-            .diff()
-            .drop_nulls()
-        )
-        moves = steps.filter(steps != 0)
-        return len(moves) > 0 and max((moves > 0).sum(), (moves < 0).sum()) >= 0.95 * len(moves)
+    def _is_epoch(self, name: str) -> bool:
+        if not self._samples[name].is_numeric:
+            return False
+        numbers = self._numbers(name)
+        fitting = (numbers.is_between(6e8 * scale, 2.2e9 * scale).sum() for scale in (1, 1e3, 1e6, 1e9))
+        return max(fitting) > 0.9 * len(numbers)
 
-    named = [name for name in ranked if _rank(name) < _UNRANKED]
-    epochs = [name for name in named if name not in dated and is_epoch(name)]
-    if best := sorted(full + epochs, key=_rank):
-        return best[:1]
-    if dated:
-        return dated[:1]
-    if parts := _parts(list(samples)):
-        return parts
-    if clocks:
-        compact = [name for name in named if times.numeric_style(samples[name], name) == TimeStyle("compact")]
-        return [*compact[:1], clocks[0]]
-    for name in named:
-        if _rank(name) < 2 or (
-            is_number(name) and is_ordered(name) and (_rank(name) < _LOOSEST_NAME or name != "T")
-        ):
-            return [name] if len(samples) > 1 else []
-        if not is_number(name) and _rank(name) < _LOOSEST_NAME and samples[name].n_unique() > 2:
-            return [name]
-    first = next(iter(samples), "")
-    return [first] if len(samples) > 1 and is_epoch(first) and is_ordered(first) else []
+    def _is_ordered(self, name: str) -> bool:
+        steps = self._numbers(name).diff()
+        ups, downs = (steps > 0).sum(), (steps < 0).sum()
+        return max(ups, downs) >= 0.95 * (ups + downs) > 0
 
 
 def _parts(names: list[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """Reads cells as times: dates in any common spelling, epochs and spreadsheet day numbers."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import polars as pl
@@ -83,12 +84,7 @@ _COMPACT = (
     r"^((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-2][0-9]|3[01])(?:([01][0-9]|2[0-4])([0-5][0-9])?([0-5][0-9])?)?$"
 )
 _ISO_START = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}"
-_ISO_FORMATS = [
-    f"%Y-%m-%d{mark}{clock}{zone}"
-    for mark in "T "
-    for clock in ["%H:%M:%S%.f", "%H:%M"]
-    for zone in ["", "Z", "%:z"]
-]
+_ISO = re.compile(r".{10}([ T]).{5}(:[0-9]{2}(?:\.[0-9]+)?)?(Z|[-+][0-9]{2}:?[0-9]{2})?")
 _SPREADSHEET_EPOCH_DAY = 25_569
 
 
@@ -140,6 +136,8 @@ def date_share(sample: pl.Series) -> tuple[float, bool]:
         return 1.0, sample.dtype != pl.Date
     if sample.dtype != pl.String or sample.is_empty():
         return 0.0, False
+    if sample.str.contains(_ISO_START).all():
+        return 1.0, True
     sample = sample.gather_every(1 + len(sample) // 200)
     if not sample.str.contains(r"[0-9][^0-9.,]+[0-9]|[0-9]\.[0-9]+\.[0-9]|[a-z] [0-9]+, ").any():
         return 0.0, False
@@ -185,7 +183,7 @@ class AmbiguousDates(Unreadable):
     """The dates read equally well with the day or the month first."""
 
 
-def find_date_order(cells: pl.Series, other_dates: list[pl.Series]) -> str:
+def find_date_order(cells: pl.Series, other_dates: Iterable[pl.Series]) -> str:
     """The order of day, month and year that the cells prove, alone or with dates in the same rows."""
     if cells.dtype != pl.String:
         return "ymd"
@@ -284,15 +282,13 @@ def _from_count(text: pl.Series, unit: int) -> pl.Series:
 
 def _from_text(text: pl.Series, date_order: str) -> pl.DataFrame:
     is_iso = text.str.contains(_ISO_START).fill_null(False)
-    if not is_iso.any():
+    if not is_iso.any() or not (example := _ISO.fullmatch(text[is_iso.arg_max() or 0])):
         return _from_spellings(text, date_order)
-    example = text.filter(is_iso).head(1)
-    fitting = (form for form in _ISO_FORMATS if example.str.to_datetime(form, strict=False).count())
-    if (form := next(fitting, None)) is None:
-        return _from_spellings(text, date_order)
+    mark, seconds, zone = example.groups("")
+    form = f"%Y-%m-%d{mark}%H:%M{':%S%.f' if seconds else ''}{'%z' if len(zone) > 1 else zone}"
     iso = text if is_iso.all() else text.set(~is_iso, None)
-    times = iso.str.to_datetime(form, time_unit="ns", strict=False).dt.epoch("ns")
-    result = times.to_frame("time").with_columns(local=not form.lower().endswith("z"))
+    times = iso.str.to_datetime(form, time_unit="ns", strict=False, cache=False).dt.epoch("ns")
+    result = times.to_frame("time").with_columns(local=not zone)
     rows = (times.is_null() & text.is_not_null()).arg_true()
     if rows.is_empty():
         return result
