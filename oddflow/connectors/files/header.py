@@ -10,7 +10,7 @@ import polars as pl
 from oddflow.connectors.files.cells import BLANKS, NO_SEPARATOR, join_quoted_lines, split_cells
 from oddflow.connectors.files.names import names_times
 from oddflow.connectors.files.numbers import STATES
-from oddflow.connectors.files.table import LINE
+from oddflow.connectors.files.table import LINE, Unreadable
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _MAX_UNIT_ROWS = 4
@@ -55,6 +55,8 @@ def find_header(head: list[str], decimal_comma: bool) -> Header:
         return Header(separator, [], None, 1)
 
     body = _body(rows)
+    if separator == NO_SEPARATOR and len(rows) > 1 and not any(map(_is_data, body[0])):
+        raise Unreadable("it holds no table of numbers")
     start = _find_start(rows, body)
     width = Counter(map(len, body)).most_common(1)[0][0]
     at = _choose_header(rows[:start], body)
@@ -138,6 +140,8 @@ def _find_start(rows: list[Row], body: list[Row]) -> int:
             return time < len(row) and _is_time(row[time])
         cells = [cell for index, cell in enumerate(row) if index in data and cell]
         found = sum(map(_is_data, cells))
+        if found < len(cells) and any(map(names_times, cells)):
+            return False
         return found >= max(1, least // 2) and found * 2 > len(cells)
 
     def is_names(row: Row) -> bool:

@@ -75,7 +75,10 @@ class TextFile:
         with self._open() as stream:
             text = self._decoded(stream).read(MAX_LINE_CHARACTERS)
         lines = _without_padding(text).split("\n", 1000)
-        return lines[:-1] if len(lines) > 1000 or (len(text) == MAX_LINE_CHARACTERS and lines[1:]) else lines
+        is_cut = len(text) == MAX_LINE_CHARACTERS
+        if is_cut and len(lines) == 1 and not lines[0].lstrip().startswith(("[", "{")):
+            raise Unreadable("line 1 is longer than the limit of 1 MiB")
+        return lines[:-1] if len(lines) > 1000 or (is_cut and len(lines) > 1) else lines
 
     def whole(self, limit: int) -> str | None:
         """All the text, or None if it is longer than `limit`."""
