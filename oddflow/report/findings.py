@@ -14,6 +14,10 @@ CHARTED_SENSORS = 12
 FIELDS_A_SENSOR = 3
 # Without incidents, the sensors that came nearest to one.
 CALM_SENSORS = 4
+# Kinds of incident in which nothing is wrong yet. They rank last.
+HINTS = ["change", "warning"]
+# An incident of the fleet ranks like one sensor's of a thousand times its length.
+FLEET_WEIGHT = 3.5
 
 
 @dataclass(frozen=True)
@@ -62,21 +66,19 @@ def survey(verdicts: Sequence[pl.LazyFrame]) -> pl.DataFrame:
 
 
 def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
-    """Each incident's latest record, the gravest first. An open one lasts `until` the end of the data."""
+    """Each incident's latest record, the gravest first. An open one lasts `until` the end of its data."""
     closed = incidents.filter(state="closed")
     latest = collect(pl.concat([closed, incidents.filter(state="open").join(closed, on="id", how="anti")]))
     paces = (pl.col("last") - pl.col("first")) / (pl.col("readings") - 1)
     pace, now = series.select(pace=paces.filter(pl.col("readings") > 1).median(), now=pl.max("last")).row(0)
-    until = pl.coalesce("end", pl.max_horizontal("time", pl.lit(now, pl.Int64)))
+    latest = latest.unique("id").join(series.group_by("sensor").agg(pl.max("last")), on="sensor", how="left")
+    seen = pl.when(pl.col("kind") != "gap").then("last").fill_null(pl.lit(now, pl.Int64))
+    until = pl.coalesce("end", pl.max_horizontal("time", seen))
     readings = (until - pl.col("start")).clip(0) / (pace or MINUTE)
     # Doubling the score counts as much as lasting four times as long.
     gravity = pl.col("peak_score").fill_null(1.5).clip(1, 16).log() + 0.5 * readings.log1p()
-    hint = pl.col("kind").is_in(["change", "warning"])
-    return (
-        latest.unique("id")
-        .with_columns(until=until)
-        .sort(hint, pl.col("sensor") != ALL, -gravity, "start", "id")
-    )
+    gravity += FLEET_WEIGHT * (pl.col("sensor") == ALL)
+    return latest.with_columns(until=until).sort(pl.col("kind").is_in(HINTS), -gravity, "start", "id")
 
 
 def choose(ranked: pl.DataFrame, series: pl.DataFrame) -> pl.DataFrame:

@@ -16,15 +16,13 @@ from oddflow.records.compiled import column
 from oddflow.records.kinds import Kind
 from oddflow.report import chart, findings
 from oddflow.report.axes import local, time_ticks
-from oddflow.report.findings import Window, collect, plain
+from oddflow.report.findings import HINTS, Window, collect, plain
 
 SHOWN_INCIDENTS, LISTED_INCIDENTS = 6, 200
 LISTED_NOTES = 50
 TIMELINE_BARS = 96
 # Readings shown on each side of an incident in its close-up.
 CONTEXT = 40
-
-_HINTS = ["change", "warning"]
 
 
 def write_report(
@@ -45,7 +43,7 @@ def write_report(
     changed, warned = plain(changes, Kind.CHANGE), plain(predictions, Kind.PREDICTION).filter("warning")
     series = findings.survey(verdicts)
     ranked = findings.rank(plain(incidents, Kind.INCIDENT), series)
-    faults = ranked.filter(~pl.col("kind").is_in(_HINTS))
+    faults = ranked.filter(~pl.col("kind").is_in(HINTS))
     cards = _cards(verdicts, findings.choose(ranked, series), ranked, changed, warned, zone)
     start, end = series.select(pl.min("first"), pl.max("last")).row(0)
 
@@ -97,7 +95,7 @@ def _template(zone: ZoneInfo) -> jinja2.Template:
         return f"{when.day} {when:%b}{f' {when.year}' * year} {when:%H:%M}"
 
     environment.filters.update(moment=moment, span=span, grouped="{:,}".format)
-    environment.globals.update(WIDTH=chart.WIDTH, HEIGHT=chart.HEIGHT, ALL=ALL, HINTS=_HINTS)
+    environment.globals.update(WIDTH=chart.WIDTH, HEIGHT=chart.HEIGHT, ALL=ALL, HINTS=HINTS)
     return environment.get_template("report.html")
 
 
@@ -105,7 +103,7 @@ def _cards(
     verdicts: Sequence[pl.LazyFrame], chosen: pl.DataFrame, ranked: pl.DataFrame,
     changes: pl.LazyFrame, warnings: pl.LazyFrame, zone: ZoneInfo,
 ) -> list[dict[str, Any]]:  # fmt: skip
-    """For each of the worst sensors, a panel per field: the whole series, and a close-up of its worst incident."""
+    """For each sensor a panel per field: the whole series, and a close-up of the sensor's worst incident."""
     charted = pl.col("sensor").is_in(chosen["sensor"].implode())
     changed = collect(changes.filter(charted).select("sensor", "time"))
     warned = collect(warnings.filter(charted).select("sensor", "field", "time"))
@@ -115,12 +113,12 @@ def _cards(
     for source, sensor, field, readings in chosen.select("source", "sensor", "field", "readings").rows():
         of_sensor = ranked.filter(sensor=sensor)
         own = of_sensor.filter(pl.col("field").is_in([field, ALL]))
-        worst = own.row(0, named=True) if own.height else None
+        worst = of_sensor.row(0, named=True) if of_sensor.height else None
         panel = {"field": field, "worst": worst, "charts": []}
         card = cards.setdefault(sensor, {"sensor": sensor, "incidents": of_sensor.height, "panels": []})
         card["panels"].append(panel)
         whole = Window(source, sensor, field, *extents[sensor, field], buckets=400)
-        spans = own.filter(~pl.col("kind").is_in(_HINTS))
+        spans = own.filter(~pl.col("kind").is_in(HINTS))
         drawings.append((whole, panel, spans, 7))
         if worst and (close_up := _close_up(whole, worst, readings)):
             drawings.append((close_up, panel, spans, 4))

@@ -12,6 +12,8 @@ from oddflow.records.keys import combine_ids
 CENSUS, CLOSE, OPEN = range(3)
 # Lanes. Tracks in different lanes are never one incident.
 OUTLIERS, SILENCE, CHANGES, WARNINGS = range(4)
+# For storms, broken sensors are a lane apart, so that one does not hide in a storm of the process.
+FAILURES = 4
 
 # The field of an incident of a whole sensor, and the sensor of an incident of the fleet.
 ALL = "*"
@@ -39,6 +41,10 @@ class Event(NamedTuple):
     sensor: str  # the names are in openings only
     field: str
     tag_names: str
+
+    @property
+    def storm_lane(self) -> int:
+        return FAILURES if self.broken else self.lane
 
 
 NAMES = ("sensor", "field", "tag_names")

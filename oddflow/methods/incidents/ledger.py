@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from oddflow.methods.incidents.events import ALL, CHANGES, NO_EVENTS, OUTLIERS, WARNINGS, Event
+from oddflow.methods.incidents.events import ALL, CHANGES, NO_EVENTS, OUTLIERS, SILENCE, WARNINGS, Event
 from oddflow.methods.incidents.storms import Storm
 from oddflow.methods.incidents.text import Writer
 from oddflow.node.state import State
@@ -110,14 +110,15 @@ class Ledger:
         self._write(incident.opening, summary, event.time, summary.end, text)
 
     def open_storm(self, openings: Sequence[Event], sensors: int, fleet: int, window: int) -> Storm:
-        """`openings` are the storm's first, from which it takes its kind and cause."""
+        """`openings` are the storm's first, from which it takes its kind."""
         first = openings[0]
         kind = Counter(_kind(event) for event in openings).most_common(1)[0][0]
-        cause = Counter(_CAUSES[event.cause] for event in openings).most_common(1)[0][0]
-        time, start = first.time, min(event.start for event in openings)
-        storm = Storm(
-            _id(ALL, first.lane, time), first.lane, kind, cause, time, start, window, time, time, time
+        lane, cause = (
+            first.storm_lane,
+            _CAUSES[Cause.SENSOR if first.broken or first.lane == SILENCE else Cause.PROCESS],
         )
+        time, start = first.time, min(event.start for event in openings)
+        storm = Storm(_id(ALL, lane, time), lane, kind, cause, time, start, window, time, time, time)
         storm.peak = max(_peak(event) or 0.0 for event in openings)
         self.storms.append(storm)
         examples = sorted({event.sensor for event in openings})[:3]

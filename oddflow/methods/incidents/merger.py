@@ -6,7 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from oddflow.methods.incidents.events import CENSUS, CHANGES, CLOSE, NO_EVENTS, OPEN, SILENCE, Event
+from oddflow.methods.incidents.events import CENSUS, CHANGES, CLOSE, FAILURES, NO_EVENTS, OPEN, SILENCE, Event
 from oddflow.methods.incidents.ledger import Ledger
 from oddflow.methods.incidents.storms import LULL, Storm, Weather
 from oddflow.node.base import Clock, Context, Processor
@@ -29,15 +29,46 @@ _MOMENT = ("time", "action", "lane")
 _ORDER = (*_MOMENT, "sid", ~pl.col("broken"), -_GRAVITY, "field", "track")
 
 
+class _Queue:
+    """Events in the order in which they are applied. None is missing up to the time `complete`."""
+
+    def __init__(self, events: pl.DataFrame, fleets: Array, complete: int) -> None:
+        self.events, self.fleets, self.complete = events, fleets, complete
+        self._times, self._fields = events["time"].to_numpy(), events["field"]
+        # One number for the events of one sensor at one moment.
+        sensor = pl.struct(*_MOMENT, "sid").rle_id()
+        marked = events.select(*_MOMENT, "broken", sensor=sensor).with_columns(
+            first=pl.col("sensor").is_first_distinct()
+        )
+        self._sensors: list[int] = marked["sensor"].to_list()
+        # How many sensors, from each event on, open alike at its time.
+        together = pl.col("first").cum_sum(reverse=True).over(*_MOMENT, "broken")
+        self.together: list[int] = marked.select(together).to_series().to_list()
+
+    def repeats_change(self, event: Event, index: int) -> bool:
+        return event.lane == CHANGES and index > 0 and self._sensors[index - 1] == self._sensors[index]
+
+    def other_fields(self, event: Event, index: int) -> list[str]:
+        end = index + 1
+        while end < len(self._sensors) and self._sensors[end] == self._sensors[index]:
+            end += 1
+        return sorted({self._fields[other] for other in range(index + 1, end)} - {event.field})
+
+    def openings(self, event: Event, index: int, until: int) -> pl.DataFrame:
+        """This opening and the following ones like it."""
+        ahead = self.events[index : np.searchsorted(self._times, until, "right")]
+        return ahead.filter(action=OPEN, lane=event.lane, broken=event.broken)
+
+
 class Merger(Processor[IncidentSettings]):
     def __init__(self, settings: IncidentSettings, context: Context) -> None:
         super().__init__(settings, context)
         self._ledger = Ledger(context.timezone)
-        self._weather = [Weather() for _ in range(4)]
+        self._weather = [Weather() for _ in range(FAILURES + 1)]
         self._held = NO_EVENTS
         self._earliest = NEVER
         # `fleet`: the sensors that each input has, by its id. `pace`: the latest known, for events without one.
-        self.memory.update(fleet={}, pace=5 * MINUTE, last_change=[0, 0])
+        self.memory.update(fleet={}, pace=5 * MINUTE)
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         if arrived := [batch.frame for batch in batches if batch.frame.height]:
@@ -82,7 +113,7 @@ class Merger(Processor[IncidentSettings]):
         census = events.filter(action == CENSUS).select("time", "track", "outliers")
         tracks = events.filter(action != CENSUS)
         ready = tracks.filter(time <= until).sort(_ORDER)
-        stopped = self._apply(ready, self._fleet_at(census, ready["time"].to_numpy()), complete)
+        stopped = self._apply(_Queue(ready, self._fleet_at(census, ready["time"].to_numpy()), complete))
         done = until if stopped == ready.height else ready["time"][stopped] - 1
         for origin, change in (
             census.filter(time <= done).group_by("track").agg(pl.sum("outliers")).sort("track").rows()
@@ -110,53 +141,42 @@ class Merger(Processor[IncidentSettings]):
             sizes[str(origin)] = sizes.get(str(origin), 0) + so_far
         return np.max([np.zeros(len(times), np.int64), *sizes.values()], axis=0)
 
-    def _apply(self, ready: pl.DataFrame, fleets: Array, complete: int) -> int:
+    def _apply(self, ready: _Queue) -> int:
         """Returns how many events were applied: the next must wait for the watermark."""
-        ledger, times = self._ledger, ready["time"].to_numpy()
-        # Distinct sensors with the same time, action and lane, from each event on.
-        last_of_sensor = (pl.col("sid") != pl.col("sid").shift(-1)).fill_null(True)
-        together = ready.select(last_of_sensor.cum_sum(reverse=True).over(_MOMENT)).to_series().to_numpy()
-        sensors, fields = (
-            ready.select(pl.struct(*_MOMENT, "sid").rle_id()).to_series().to_numpy(),
-            ready["field"],
-        )
-        for index, event in enumerate(map(Event._make, ready.iter_rows())):
+        ledger = self._ledger
+        for index, event in enumerate(map(Event._make, ready.events.iter_rows())):
             if ledger.storms:
                 ledger.close_storms(event.time - 1)
             if event.action == CLOSE:
                 ledger.close(event)
-                continue
-            if ledger.absorb(event) or (
-                event.lane == CHANGES and self.memory["last_change"] == [event.sid, event.time]
+            elif not (
+                ledger.absorb(event) or ready.repeats_change(event, index) or self._open(event, ready, index)
             ):
-                continue
-            window = self._window(event)
-            weather, storm = self._weather[event.lane], self._storm_for(event)
-            weather.advance(event.time, window, storm is not None)
-            fewest, crowd = self.settings.storm_sensors, int(together[index])
-            if fewest and not storm and event.time >= weather.clear_until and weather.crowded(crowd):
-                fleet = int(fleets[index])
-                needed = weather.threshold(fleet, fewest) - weather.count
-                reach = event.time + (0 if crowd >= needed else min(window, LOOK_AHEAD) - 1)
-                if reach > complete:
-                    return index
-                ahead = ready[index : np.searchsorted(times, reach, "right")].filter(
-                    action=OPEN, lane=event.lane
-                )
-                coming = ahead["sid"].n_unique()
-                if coming >= max(needed, 2):
-                    openings = [Event._make(row) for row in ahead.head(1000).iter_rows()]
-                    storm = ledger.open_storm(openings, coming, fleet, window)
-                    storm.admits_until = event.time + LULL * window
-                else:
-                    weather.clear_until = event.time + (reach - event.time) // 2 + 1
-            weather.count += 1
-            if storm and weather.crowded(0) and event.time <= storm.admits_until:
-                storm.admits_until = event.time + LULL * storm.window
-            if event.lane == CHANGES:
-                self.memory["last_change"] = [event.sid, event.time]
-            ledger.open(event, storm, [] if storm else _other_fields(event, sensors, fields, index))
-        return ready.height
+                return index
+        return ready.events.height
+
+    def _open(self, event: Event, ready: _Queue, index: int) -> bool:
+        """Open an incident, alone or in a storm. False if that cannot be decided yet."""
+        window, weather, storm = self._window(event), self._weather[event.storm_lane], self._storm_for(event)
+        weather.advance(event.time, window, storm is not None)
+        fewest, together = self.settings.storm_sensors, ready.together[index]
+        if fewest and not storm and event.time >= weather.clear_until and weather.crowded(together):
+            fleet = int(ready.fleets[index])
+            needed = weather.threshold(fleet, fewest) - weather.count
+            reach = event.time + (0 if together >= needed else min(window, LOOK_AHEAD) - 1)
+            if reach > ready.complete:
+                return False
+            ahead = ready.openings(event, index, reach)
+            if (sensors := ahead["sid"].n_unique()) >= max(needed, 2):
+                openings = [Event._make(row) for row in ahead.head(1000).iter_rows()]
+                storm = self._ledger.open_storm(openings, sensors, fleet, window)
+            else:
+                weather.clear_until = event.time + (reach - event.time) // 2 + 1
+        weather.count += 1
+        if storm and event.time <= storm.admits_until and (weather.crowded(0) or not storm.members):
+            storm.admits_until = event.time + LULL * storm.window
+        self._ledger.open(event, storm, [] if storm else ready.other_fields(event, index))
+        return True
 
     def _window(self, event: Event) -> int:
         """The time within which sensors that fail together open their incidents."""
@@ -169,13 +189,8 @@ class Merger(Processor[IncidentSettings]):
         for storm in self._ledger.storms:
             # Silence and frozen values are noticed late, but began with the others.
             began_with = storm.start - storm.window <= event.start <= storm.start + storm.window
-            if storm.lane == event.lane and (storm.opened <= event.time <= storm.admits_until or began_with):
+            if storm.lane == event.storm_lane and (
+                storm.opened <= event.time <= storm.admits_until or began_with
+            ):
                 return storm
         return None
-
-
-def _other_fields(event: Event, sensors: Array, fields: pl.Series, index: int) -> list[str]:
-    end = index + 1
-    while end < len(sensors) and sensors[end] == sensors[index]:
-        end += 1
-    return sorted({fields[other] for other in range(index + 1, end)} - {event.field})

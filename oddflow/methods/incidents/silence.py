@@ -1,7 +1,7 @@
 """Learns each sensor's rhythm, and notices when it stops.
 
 A silence opens at the sensor's deadline, whether the watermark or the next reading shows that it has passed. A
-reading past the deadline is *pending* until one of them confirms it, because its timestamp may be wrong.
+reading after a long pause is *pending* until one of them confirms it, because its timestamp may be wrong.
 """
 
 from typing import Any
@@ -135,13 +135,15 @@ def listen(
     for i in range(len(rows)):
         row, time = rows[i], times[i]
         rhythm = rhythms[row]
-        if marks[i] < LATE and not (rhythm.known and time == rhythm.last):
+        # Time steps back only if the very first timestamp was the wrong one.
+        old = rhythm.known and (time == rhythm.last or (time < rhythm.last and rhythm.intervals > 0))
+        if marks[i] < LATE and not old:
             rhythm.origin = origin
             if rhythm.waits and time > rhythm.pending:
                 count = _accept(rhythm, limits, events, count, rhythm.pending, row)
             if not (rhythm.known or rhythm.waits):
                 count = _accept(rhythm, limits, events, count, time, row)
-            elif not rhythm.known or time > min(rhythm.deadline, rhythm.expiry):
+            elif not rhythm.known or time > min(rhythm.deadline, rhythm.expiry, rhythm.last + DAY):
                 rhythm.waits, rhythm.pending = True, time
             elif rhythm.silent:
                 count = _accept(rhythm, limits, events, count, time, row)

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from oddflow.methods.incidents.events import CHANGES, OUTLIERS, SILENCE, WARNINGS, Event
+from oddflow.methods.incidents.events import CHANGES, FAILURES, OUTLIERS, SILENCE, WARNINGS, Event
 from oddflow.methods.incidents.storms import Storm
 from oddflow.records.kinds import Cause, Mark
 from oddflow.records.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
 
-_ADVICE = {Cause.SENSOR: "Check the sensor.", Cause.PROCESS: "Check the process."}
-_HINDSIGHT = {Cause.SENSOR: "Likely the sensor.", Cause.PROCESS: "Likely the process."}
 _STORMS = {
+    FAILURES: ("failed", "Look for what they share."),
     OUTLIERS: ("alarmed", "Look for what they share."),
     SILENCE: ("went silent", "Check the network, the gateway and their power."),
     CHANGES: ("changed their normal behaviour", "Look for what they share."),
@@ -76,7 +75,8 @@ class Writer:
             what = f"{'noisy' if event.kind == Mark.NOISE else 'out of pattern'} since {since}, now {value}"
         else:
             what = f"{_move(event)} {value} at {since}"
-        return f"{event.field} {what}{_band(event)}{_also(others)}. {_ADVICE[Cause(event.cause)]}"
+        advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
+        return f"{event.field} {what}{_band(event)}{_also(others)}.{advice}"
 
     def closing(self, event: Event, fields: Sequence[str], now: int) -> str:
         """`fields` are those that took part, the event's own first."""
@@ -98,7 +98,7 @@ class Writer:
             Mark.PATTERN: f"out of pattern {when}, reaching {value}",
             Mark.SHIFT: f"shifted {when}, reaching {value}",
         }.get(Mark(event.kind), f"spiked to {value} {when}")
-        return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. {_HINDSIGHT[Cause(event.cause)]}{gone}"
+        return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. Likely the {Cause(event.cause).name.lower()}.{gone}"
 
     def storm_opening(self, storm: Storm, sensors: int, fleet: int, examples: Sequence[str]) -> str:
         what, advice = _STORMS[storm.lane]

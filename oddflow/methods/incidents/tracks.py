@@ -18,6 +18,8 @@ SENSOR, PROCESS = int(Cause.SENSOR), int(Cause.PROCESS)
 
 # A single step of this many half-widths of the band, in a series that normally moves, is implausible.
 IMPLAUSIBLE = 15.0
+# The share of changing readings above which a series normally moves. Switches and set points jump by nature.
+LIVELY = 0.3
 # Squared steps over squared deviations: 2 for a lone spike or white noise, near 0 for a shift or a swing.
 ROUGH = 0.8
 # Readings after an outlier that still count towards its shape.
@@ -74,7 +76,7 @@ def _describe(event: Any, action: int, series: Any, track: Any, time: int, sourc
     if action == OPEN:
         event.kind = track.kind
         # One outlier says little. It is put down to the process, which is the costlier one to overlook.
-        event.cause = SENSOR if track.implausible or track.kind in (NOISE, STUCK, GAP, INVALID) else PROCESS
+        event.cause = SENSOR if track.implausible or track.kind in (STUCK, GAP, INVALID) else PROCESS
     else:
         event.kind, event.cause = _diagnose(track)
     event.broken = track.implausible or event.kind in (STUCK, INVALID)
@@ -93,6 +95,15 @@ def _describe(event: Any, action: int, series: Any, track: Any, time: int, sourc
 def _close(event: Any, series: Any, track: Any, time: int, source: int) -> None:
     _describe(event, CLOSE, series, track, max(time, track.opened + 1), source)
     series.open = False
+
+
+@kernel
+def _breaks(series: Any, track: Any, mark: int, implausible: bool) -> bool:
+    """Whether the sensor fails during a lesser incident, which is news."""
+    if track.marks[STUCK] or track.marks[INVALID]:
+        return False
+    jumps = implausible and not track.implausible and track.quiet >= TAIL
+    return bool(jumps or mark == INVALID or (mark == STUCK and series.moved_at > track.opened))
 
 
 @kernel
@@ -155,29 +166,28 @@ def follow(
         if moved:
             series.moved_at = time
 
-        if series.open:
-            if track.implausible and value == track.latest:
-                outlier = True  # A detector gets used to a dead sensor's value; that is no recovery.
-            # A sensor that breaks during a lesser incident is news.
-            breaks = mark == INVALID or (mark == STUCK and series.moved_at > track.opened)
-            if outlier and breaks and track.marks[STUCK] + track.marks[INVALID] == 0:
-                _close(events[count], series, track, time, i)
-                count += 1
+        implausible = False
+        if outlier and valid and series.lively > LIVELY:
+            reach = 0.5 * (upper[i] - lower[i])
+            excess = abs(value - expected[i]) / reach if reach > 0 else scores[i]
+            implausible = excess > IMPLAUSIBLE and abs(level - series.previous) > 0.8 * abs(level - centre)
+        repeated = series.open and track.quiet == 0 and value == track.latest
+        # A detector gets used to a dead sensor's value; that is no recovery.
+        outlier = outlier or (repeated and track.implausible)
+        if series.open and outlier and _breaks(series, track, mark, implausible):
+            _close(events[count], series, track, time, i)
+            count += 1
         opens = outlier and not series.open
         if opens:
             tracks[rows[i]] = blank[0]
             series.open, track.opened, track.quiet, track.kind = True, time, TAIL, max(mark, SPIKE)
             track.start = min(series.moved_at, time) if mark == STUCK else time
-            track.value, track.lower, track.upper, track.latest = value, lower[i], upper[i], math.nan
-            reach = 0.5 * (upper[i] - lower[i])
-            excess = abs(value - expected[i]) / reach if reach > 0 else scores[i]
-            abrupt = abs(level - series.previous) > 0.8 * abs(level - centre)
-            track.implausible = valid and excess > IMPLAUSIBLE and abrupt and series.lively > 0.3
+            track.value, track.lower, track.upper, track.implausible = value, lower[i], upper[i], implausible
         if series.open:
             if valid and (outlier or track.quiet < TAIL):
                 _shape(series, track, level, centre, outlier)
             if outlier:
-                track.repeats = track.repeats + 1 if value == track.latest else 0
+                track.repeats = track.repeats + 1 if repeated else 0
                 if mark != INVALID and track.repeats >= FROZEN and track.implausible:
                     mark = STUCK
                 if mark in (STUCK, INVALID):
