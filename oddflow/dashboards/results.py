@@ -22,7 +22,8 @@ class Results:
 
     @classmethod
     def of(cls, flow: Flow) -> "Results":
-        sinks, tags = [], []
+        sinks = []
+        tags: list[str] = []
         for node in flow.nodes.values():
             if isinstance(node.settings, InfluxOut):
                 kinds = (flow.nodes[name].settings.gives for name in flow.inputs(node.name))

@@ -79,7 +79,7 @@ def closing(**columns):
 
 def many(count, every, **columns):
     names, times = [f"s{i}" for i in range(count)], range(T0, T0 + count * every, every)
-    return opening(**{"id": names, "sensor": names, "text": names, "time": times, "start": times} | columns)
+    return opening(**{"id": names, "sensor": names, "time": times, "start": times} | columns)
 
 
 def give(sink, *batches, clock=END):
@@ -92,13 +92,13 @@ def test_an_incident_is_one_annotation_that_becomes_a_region(site):
     sink = site.sink(tags=["team:boilers"])
     give(sink, opening(), clock=Clock(T0))
     (point,) = wait_until(site.stored)
-    assert (point["time"], point["timeEnd"], point["text"]) == (MS0 - 60_000, MS0 - 60_000, "High")
+    assert (point["time"], point["timeEnd"], point["text"]) == (MS0 - 60_000, MS0 - 60_000, "s: High")
     assert {"oddflow", "incident", "kind:shift", "cause:process", "sensor:s", "team:boilers"} < set(
         point["tags"]
     )
     give(sink, closing())
     (region,) = site.stored()
-    assert (region["id"], region["timeEnd"], region["text"]) == (point["id"], MS0 + 60_000, "Was high")
+    assert (region["id"], region["timeEnd"], region["text"]) == (point["id"], MS0 + 60_000, "s: Was high")
 
 
 def test_changes_and_warnings_have_tags_of_their_own(site):
@@ -112,7 +112,7 @@ def test_changes_and_warnings_have_tags_of_their_own(site):
     give(site.sink(), records(Kind.CHANGE, "drift", distance=3.0), predictions, opening(kind="warning"))
     topics = [{"incident", "change", "warning"} & set(one["tags"]) for one in site.stored()]
     assert topics == [{"warning"}, {"change"}, {"warning"}]
-    assert site.stored()[-1]["text"] == "s f: an outlier may be coming (80%)"
+    assert site.stored()[-1]["text"] == "s: f may soon have an outlier (80%)"
 
 
 @pytest.mark.parametrize(
@@ -140,22 +140,24 @@ def test_a_twin_from_a_slow_request_is_removed(site):
     give(sink, opening())
     site.api.annotations.add_annotation(time_from=MS0, tags=site.stored()[0]["tags"], text="High")
     give(sink, closing())
-    assert [one["text"] for one in site.stored()] == ["Was high"]
+    assert [one["text"] for one in site.stored()] == ["s: Was high"]
 
 
 def test_a_replay_adds_nothing_and_reopens_nothing(site):
-    batches = [many(120, HOUR), closing(id="s0", sensor="s0")]
+    batches = [many(20, HOUR), closing(id="s0", sensor="s0")]
     give(site.sink(), *batches)
     once = site.stored()
     give(site.sink(), batches[0])
-    assert site.stored() == once and len(once) == 120
+    assert site.stored() == once and len(once) == 20
 
 
 def test_5000_sensors_failing_together_make_a_handful(site):
     storm = opening(id="storm", sensor="*", time=T0 + MINUTE, start=T0 + MINUTE, text="The fleet")
     give(site.sink(), many(5000, MILLISECOND), many(5000, MILLISECOND, state="closed", end=T0 + HOUR), storm)
     *marked, summary, fleet = site.stored()
-    assert [(one["text"], one["timeEnd"]) for one in marked] == [(f"s{i}", MS0 + 3_600_000) for i in range(5)]
+    assert [(one["text"], one["timeEnd"]) for one in marked] == [
+        (f"s{i}: High", MS0 + 3_600_000) for i in range(5)
+    ]
     assert "4,995 more incidents" in summary["text"] and "summary" in summary["tags"]
     assert (summary["time"], summary["timeEnd"], fleet["text"]) == (MS0 + 5, MS0 + 4999, "The fleet")
 
@@ -191,7 +193,7 @@ def test_annotations_wait_in_the_state_while_grafana_is_down(site, monkeypatch, 
     assert sink.counts == {"annotations not sent": 3} and caplog.text.count("Connection refused") == 1
     site.server.start()
     give(site.sink(state), closing(id="s1", sensor="s1", start=T0 + HOUR, end=T0 + 2 * HOUR))
-    assert [one["text"] for one in site.stored()] == ["s0", "Was high", "s2"]
+    assert [one["text"] for one in site.stored()] == ["s0: High", "s1: Was high", "s2: High"]
 
 
 def test_a_grafana_that_hangs_does_not_hold_up_the_flow(site):

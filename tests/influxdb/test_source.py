@@ -153,6 +153,26 @@ def test_points_later_than_the_allowance_are_counted(influxdb, bucket, caplog):
     assert "Raise `lateness`" in caplog.text
 
 
+@pytest.mark.parametrize("seen_by_the_source", [True, False])
+def test_what_writers_kept_during_an_outage_is_waited_for(influxdb, bucket, seen_by_the_source, monkeypatch):
+    influxdb.write(bucket, f"m v=1 {time.time_ns() - SECOND}")
+    node = following(influxdb, bucket, start="-20s", lateness="1s")
+    follow(node, 1)
+    kept = f"m v=2 {time.time_ns()}"
+    if seen_by_the_source:
+        influxdb.stop()
+    else:
+        monkeypatch.setattr("oddflow.connectors.influxdb.source._SECONDS_STALLED", 0.5)
+    back_at = time.monotonic() + 1.2
+    while time.monotonic() < back_at:
+        node.read() if seen_by_the_source else time.sleep(0.1)
+    influxdb.start()
+    node.read()
+    node.read()
+    influxdb.write(bucket, kept)
+    assert follow(node, 1, seconds=20)["value"].to_list() == [2]
+
+
 def test_measurement_tags_and_fields_may_come_later(influxdb, bucket, caplog):
     node = following(influxdb, bucket)
     assert "'m' is not in the bucket" in caplog.text

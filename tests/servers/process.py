@@ -5,6 +5,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import psutil
+
 from tests.needs import free_port
 from tests.servers.fetch import environment, find
 
@@ -60,6 +62,10 @@ class Server:
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
+
+    def cpu_seconds(self):
+        times = psutil.Process(self._process.pid).cpu_times()
+        return times.user + times.system
 
     def __enter__(self):
         self.start()

@@ -38,8 +38,8 @@ class Annotation(TypedDict):
 
 def events(batch: Batch, span: int) -> pl.DataFrame:
     """A series' warnings within one span share an id, as they come with every reading."""
-    sensor, kind = pl.col("sensor"), pl.col("kind")
     if batch.kind is Kind.INCIDENT:
+        kind = pl.col("kind")
         frame = batch.frame.with_columns(
             pl.col("start").fill_null(pl.col("time")),
             topic=pl.when(kind.is_in(["change", "warning"])).then(kind).otherwise(pl.lit("incident")),
@@ -50,7 +50,7 @@ def events(batch: Batch, span: int) -> pl.DataFrame:
             start="time",
             topic=pl.lit("change"),
             id=pl.format("{} {}", "sid", "time"),
-            text=pl.format("{}: what is normal has changed", sensor),
+            text=pl.lit("normal behaviour changed"),
         )
     else:
         percent = (100 * pl.col("probability")).round().cast(pl.Int64, strict=False).cast(pl.String)
@@ -59,10 +59,13 @@ def events(batch: Batch, span: int) -> pl.DataFrame:
             topic=pl.lit("warning"),
             id=pl.format("{} {}", "key", pl.col("time") // span),
             text=pl.concat_str(
-                sensor, " " + pl.col("field"), pl.lit(": an outlier may be coming"), " (" + percent + "%)",
+                "field",
+                pl.lit("may soon have an outlier"),
+                "(" + percent + "%)",
+                separator=" ",
                 ignore_nulls=True,
             ),
-        )  # fmt: skip
+        )
     return frame.with_columns(origin=pl.lit(batch.origin)).match_to_schema(
         EVENT, missing_columns="insert", extra_columns="ignore"
     )
@@ -75,8 +78,11 @@ class Composer:
 
     def event(self, event: Mapping[str, Any]) -> Annotation:
         end = (event["end"] or event["time"]) if event["closes"] else event["start"]
-        details = [_pair(name, event[name]) for name in ("kind", "cause", "sensor", "field") if event[name]]
-        text = event["text"] or f"{event['sensor']}: {event['kind'] or event['topic']}"
+        known = [name for name in ("kind", "cause", "sensor", "field") if event[name] not in (None, "", "*")]
+        details = [_pair(name, event[name]) for name in known]
+        text = event["text"] or event["kind"] or event["topic"]
+        if "sensor" in known:
+            text = f"{event['sensor']}: {text}"
         identity = [event["origin"], event["id"]]
         return self._compose(
             identity, event["start"], end, [event["topic"], *details], text, bool(event["closes"])

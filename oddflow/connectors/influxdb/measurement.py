@@ -1,5 +1,8 @@
 """InfluxQL queries on one measurement. Every span is from `start` up to, but without, `end`."""
 
+import contextlib
+import gc
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -71,13 +74,26 @@ class Measurement:
             | {f"field{i}": pl.Float64() for i in range(len(columns.fields))}
         )
         try:
-            chunks = [_frame(rows, schema) for rows in self._client.query(statement) if rows]
+            with _collector_paused():
+                chunks = [_frame(rows, schema) for rows in self._client.query(statement) if rows]
         except TooMuch:
             if end - start < 2:
                 raise
             middle = (start + end) // 2
             chunks = [self._points(columns, start, middle), self._points(columns, middle, end)]
         return pl.concat([schema.to_frame(), *chunks])
+
+
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Parsed JSON has no cycles, and looking for them among its many lists doubles the time of a read."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _fields(columns: Columns) -> list[str]:

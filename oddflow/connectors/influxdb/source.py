@@ -27,6 +27,9 @@ _GATHER = SECOND // 2
 _SECONDS_BETWEEN_POLLS = 1.0
 # A query costs the server as much per series as about four points do.
 _POINTS_PER_SERIES = 8
+# A sink that waits out an outage holds up the planner, which then sees nothing but a long pause.
+_SECONDS_STALLED = 10.0
+_LONGEST_GRACE = 60 * SECOND
 _TOO_LATE = "reached InfluxDB later than `lateness`"
 
 
@@ -38,7 +41,7 @@ class InfluxSource(SlicedSource[InfluxIn]):
         self._backoff = Backoff(self.log, self._client.name)
         self._follower = Follower(self._measurement, self.memory, settings.lateness)
         self._next_poll = 0.0
-        self._warned_of_lateness = False
+        self._following = self._interrupted = self._warned_of_lateness = False
 
     def open(self) -> None:
         self._client.greet()
@@ -78,6 +81,7 @@ class InfluxSource(SlicedSource[InfluxIn]):
                 self._backoff.succeeded()
             except Unavailable as error:
                 self._backoff.failed(error)
+                self._interrupted = True
         position = self.memory["position"]
         return plan, Clock(position - 1, final=position >= self._stop)
 
@@ -93,11 +97,19 @@ class InfluxSource(SlicedSource[InfluxIn]):
             self._slicer.fetched(plan, rows)
 
     def _next(self) -> Plan:
+        if self._following and (self._interrupted or time.monotonic() > self._next_poll + _SECONDS_STALLED):
+            # Writers have kept their points during an outage: let them deliver before that span is read.
+            self._client.greet()
+            self._next_poll = time.monotonic() + min(self.settings.lateness, _LONGEST_GRACE) / SECOND
+            self._following = False
+            return None
+        self._interrupted = False
         now, position = time.time_ns(), self.memory["position"]
         history_only = self._stop <= self._opened
         settled = self._stop if history_only else min(now - self.settings.lateness, self._stop)
         if not history_only and settled - position <= _BEHIND:
             return self._poll(settled, min(now - min(_GATHER, self.settings.lateness), self._stop))
+        self._following = False
         if settled > self._discovered:
             self._discover()
         if self.memory.get("head", position) > position:
@@ -115,6 +127,7 @@ class InfluxSource(SlicedSource[InfluxIn]):
         self._discover()
         self._count_missed()
         readings = self._follower.read(self._columns, settled, head)
+        self._following = True
         # Leave the server at least half of its time for others.
         self._next_poll = began + max(_SECONDS_BETWEEN_POLLS, 2 * (time.monotonic() - began))
         return readings if readings.height else None
