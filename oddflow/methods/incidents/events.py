@@ -61,10 +61,14 @@ def as_frame(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataF
     tracks = combine_ids(keys[source], events["opened"].astype(np.uint64))
     columns["track"] = np.where(events["action"] == CENSUS, events["track"], tracks)
     columns["sid"], columns["lane"] = sids[source], np.full(len(events), lane)
-    known = (
-        {} if names is None else {name: names[name].gather(source) + "" for name in NAMES if name in names}
+    frame = pl.DataFrame([pl.Series(name, values) for name, values in columns.items()])
+    known = [] if names is None else [name for name in NAMES if name in names]
+    if names is not None:
+        frame = frame.hstack(names[known][source])
+    # Adding "" copies a text, which would otherwise keep its whole batch alive.
+    return frame.select(
+        *_NUMBERS, *((pl.col(name) + "" if name in known else pl.lit(ALL)).alias(name) for name in NAMES)
     )
-    return pl.DataFrame(columns).with_columns(**{name: known.get(name, pl.lit(ALL)) for name in NAMES})
 
 
 NO_EVENTS = pl.DataFrame(

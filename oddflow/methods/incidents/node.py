@@ -51,6 +51,7 @@ class Incidents(Processor[IncidentSettings]):
         self._sensors.declare("due", np.int64)
         self._idle = context.evict_after or NEVER
         self._origins: dict[str, np.uint64] = {}
+        self._events = np.zeros(0, EVENT)
         self.memory["watermark"] = DAWN
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
@@ -94,23 +95,23 @@ class Incidents(Processor[IncidentSettings]):
         return found
 
     def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
-        times, marks = column(frame, "time"), frames.codes(frame["kind"])
+        times, marks = _view(frame["time"]), frames.codes(frame["kind"])
         causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
-        numbers = [column(frame, name) for name in ("value", "expected", "lower", "upper", "score")]
+        numbers = [_view(frame[name]) for name in ("value", "expected", "lower", "upper", "score")]
         found = self._follow(OUTLIERS, frame, origin, times, frame["outlier"], marks, causes, numbers)
         table = self._sensors
         rows = table.rows(frame.with_columns(key=pl.Series(frame["sid"].to_numpy() ^ origin)))
-        events = np.zeros(5 * frame.height, EVENT)
+        events = self._room(5 * frame.height)
         count = silence.listen(
             table["rhythm"], table["due"], self._limits(), events, origin, rows, times, marks
         )
-        return found + self._silences(events[:count])
+        return found + self._silences(_take(events, count))
 
     def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
-        chance, unknown = column(frame, "probability"), np.full(frame.height, np.nan)
+        chance, unknown = _view(frame["probability"]), _view(pl.Series(np.full(frame.height, np.nan)))
         numbers, none = [chance, unknown, unknown, unknown, chance], np.zeros(frame.height, np.uint8)
         return self._follow(
-            WARNINGS, frame, origin, column(frame, "time"), frame["warning"], none, none, numbers
+            WARNINGS, frame, origin, _view(frame["time"]), frame["warning"], none, none, numbers
         )
 
     def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
@@ -133,7 +134,7 @@ class Incidents(Processor[IncidentSettings]):
         rows = table.rows(frame.with_columns(key=pl.Series(keys)))
         table["joint"][rows[joint]] = True
         flagged = self._unmuted(frame, flags.fill_null(False).to_numpy(writable=True))
-        events = np.zeros(2 * frame.height, EVENT)
+        events = self._room(2 * frame.height)
         count = tracks.follow(
             table["series"], table["track"], np.zeros(1, tracks.TRACK), events,
             close_after.readings, close_after.nanoseconds, self._idle,
@@ -141,7 +142,7 @@ class Incidents(Processor[IncidentSettings]):
         )  # fmt: skip
         if not count:
             return []
-        events = events[:count]
+        events = _take(events, count)
         if lane == WARNINGS:
             openings = np.flatnonzero(events["action"] == OPEN)
             targets = frame["target_time"].fill_null(frame["time"]).to_numpy()
@@ -155,6 +156,12 @@ class Incidents(Processor[IncidentSettings]):
         heard = flagged.copy()
         heard[flagged] = unmuted_time(chosen, self.settings.mute, self.context.timezone) == chosen["time"]
         return heard
+
+    def _room(self, count: int) -> Array:
+        """Blank events for a kernel to fill. Only the few that it does fill ever take memory."""
+        if len(self._events) < count:
+            self._events = np.zeros(count, EVENT)
+        return self._events
 
     def _limits(self) -> Array:
         wait = self.settings.silent_after or Extent()
@@ -190,6 +197,19 @@ class Incidents(Processor[IncidentSettings]):
                 found.append(as_frame(events[:count], lane, table["key"], table["sid"], None))
             _forget(table, ~series["known"])
         return found
+
+
+def _view(values: pl.Series) -> Array:
+    """Without a copy where possible, and always read-only, so that a kernel is compiled once."""
+    array = values.to_numpy()
+    array.flags.writeable = False
+    return array
+
+
+def _take(events: Array, count: int) -> Array:
+    taken = events[:count].copy()
+    events[:count] = np.zeros((), EVENT)
+    return taken
 
 
 def _forget(table: Table, unused: Array) -> None:

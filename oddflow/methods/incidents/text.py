@@ -98,7 +98,8 @@ class Writer:
             Mark.PATTERN: f"out of pattern {when}, reaching {value}",
             Mark.SHIFT: f"shifted {when}, reaching {value}",
         }.get(Mark(event.kind), f"spiked to {value} {when}")
-        return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. Likely the {Cause(event.cause).name.lower()}.{gone}"
+        cause = Cause(event.cause).name.lower()
+        return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. Likely the {cause}.{gone}"
 
     def storm_opening(self, storm: Storm, sensors: int, fleet: int, examples: Sequence[str]) -> str:
         what, advice = _STORMS[storm.lane]
