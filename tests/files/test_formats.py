@@ -151,7 +151,13 @@ def test_block_boundaries_change_nothing(tmp_path, monkeypatch, form):
 
 
 @pytest.mark.parametrize(
-    ("encoding", "name"), [("cp1251", "Температура воздуха"), ("cp932", "ボイラーの温度")]
+    ("encoding", "name"),
+    [
+        ("cp1251", "Температура воздуха"),
+        ("cp932", "ボイラーの温度"),
+        ("gbk", "锅炉温度"),
+        ("cp949", "보일러 온도"),
+    ],
 )
 def test_other_scripts_are_recognised_with_a_warning(tmp_path, caplog, encoding, name):
     assert read(saved(tmp_path, f"time,{name}\n2024-01-01,1\n".encode(encoding))).fields == [name]
@@ -212,7 +218,7 @@ REFUSED = {
     "line 6 is longer than the limit": CLEAN + "1" * 2**21,
     "line 1 is longer than the limit": gzip.compress(b"1," * 2**22),
     "the limit is 20,000": ",".join(["1"] * 20_001) + "\n",
-    "broke off with InfluxDB's error 'out of memory'": f"{FLUX}\n#datatype,string,long\n,error,reference\n,out of memory,1\n",
+    "InfluxDB's error 'out of memory'": f"{FLUX}\n#datatype,string,long\n,error,reference\n,out of memory,1\n",
     "no column holds measurements": "time,note\n2024-01-01,fine\n",
     "no table of numbers": "Dear all,\nthe export failed again.\nSorry\n",
 }

@@ -138,5 +138,5 @@ def why_no_measurement(name: str, others: set[str]) -> str | None:
 
 def without_serial_numbers(names: list[str]) -> list[str]:
     """HOBO loggers put serial numbers in every name. They stay only where they tell columns apart."""
-    short = [re.sub(r" ?\(LGR S/N[^()]*\)$", "", name) for name in names]
+    short = [re.sub(r"(?i) ?[(（]LGR S/N[^()]*[)）]$", "", name) for name in names]
     return short if len(set(short)) == len(set(names)) else names

@@ -44,6 +44,10 @@ class SensorKeys:
         if present := [name for name in columns if name in rows]:
             named = pl.any_horizontal(pl.col(name).is_not_null() for name in present)
             parts = [as_name(rows[name]) if name in rows else pl.lit("") for name in columns]
+            if not self._layout.uses_tags:
+                # Ids get decimals on their way through a spreadsheet or pandas.
+                whole = r"^[0-9]+\.0$"
+                parts = [pl.when(p.str.contains(whole)).then(p.str.head(-2)).otherwise(p) for p in parts]
             key = pl.when(named).then(join_key(parts)).otherwise(key)
             tag_names = pl.when(named).then(pl.lit(join_text(columns))).otherwise(tag_names)
         # Tags that the survey did not see lengthen only the keys of the rows that have them.
@@ -58,8 +62,6 @@ class SensorKeys:
 def as_name(cells: pl.Series) -> pl.Expr:
     """Cells as the text of a key: in one Unicode form, and without the quote that `file.out` may have added."""
     name = pl.col(cells.name).cast(pl.String)
-    if cells.dtype.is_float():
-        return name.str.strip_suffix(".0")
     if cells.dtype != pl.String or not cells.str.contains(r"^'|[^\x00-\x7f]").any():
         return name
     return name.str.normalize("NFC").str.replace(r"^'([-=+@])", "${1}")

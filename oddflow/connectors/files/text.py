@@ -181,9 +181,15 @@ def _guess_code_page(start: bytes) -> str:
     words = b" ".join(cell for cell in cells if not cell.isascii())
     if not re.search(rb"[\x80-\xff]{4}|[\x81-\x83\x88-\x98][\x40-\xfc][\x81-\x98]", words):
         return "cp1252"
+    # A few names are too little for frequencies to rule out these two.
+    cyrillic = re.sub(r"(?<!\w)(?:[А-ЯЁ]?[а-яё]+|[А-ЯЁ]+)(?![А-яЁё])", "", words.decode("cp1251", "replace"))
+    if re.fullmatch(r"[\x00-\x7f°№«»µ]*", cyrillic) and re.search(rb"[\xf8-\xff\xe0-\xef]{2}", words):
+        return "cp1251"
+    has_hanja = re.search(r"[\u4e00-\u9fff\uf900-\ufaff]", words.decode("cp949", "replace"))
+    candidates = [name for name in _CODE_PAGES if name != "cp949" or not has_hanja]
     from charset_normalizer import from_bytes
 
-    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    best = from_bytes(words, cp_isolation=candidates).best()
     if best is None:
         raise Unreadable("its text is in an unknown encoding; name it, as in `encoding=cp1250`")
     return best.encoding

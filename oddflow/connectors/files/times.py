@@ -221,7 +221,7 @@ def find_date_order(cells: pl.Series, other_dates: Iterable[pl.Series]) -> str:
 def offset_in_name(name: str) -> int | None:
     """The UTC offset that a column's name states, as in "Date Time, GMT-04:00"."""
     # "Date-Time (CET/CEST)" names a zone with two offsets.
-    found = list(re.finditer(rf"(?<![a-z]){_ZONE}(?![a-z]) ?(?:{_OFFSET})?", name.lower()))
+    found = list(re.finditer(rf"(?<![a-z]){_ZONE}(?![a-z]| ?[0-9]) ?(?:{_OFFSET})?", name.lower()))
     if len(found) != 1:
         return None
     zone, sign, hours, minutes = found[0].groups()
