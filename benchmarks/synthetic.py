@@ -84,6 +84,7 @@ CLEAN: dict[str, Maker] = {
     "report on change": _on_change,
     "long gaps": _long_gaps,
     "daily cycle": _daily(300, 10),
+    "strong daily cycle": _daily(300, 60),
     "daily cycle, hourly": _daily(3600, 10),
     "daily cycle, every 20 s": _daily(20, 50),
     "weekly cycle": _every(900, _office),
@@ -97,7 +98,7 @@ CLEAN: dict[str, Maker] = {
 }
 
 # Each has noise of deviation 1, the unit of the faults below.
-ORDINARY = ("white noise", "daily cycle", "daily cycle, every 20 s", "wandering")
+ORDINARY = ("white noise", "daily cycle", "strong daily cycle", "daily cycle, every 20 s", "wandering")
 
 # Name: how many, the readings each lasts, and what it does to them.
 FAULTS: dict[str, tuple[int, int, Callable[[Generator, Values], Values]]] = {

@@ -1,6 +1,11 @@
 """The default detector."""
 
+from pydantic import Field, field_validator
+
+from oddflow.node.settings import CountOrDuration, Extent
 from oddflow.specs.detector import DetectorSettings
+
+LEAST_BASELINE = 50
 
 
 class AutoSettings(DetectorSettings):
@@ -11,3 +16,21 @@ class AutoSettings(DetectorSettings):
 
     type_name = "detect.auto"
     implementation = "oddflow.methods.auto.node:AutoDetector"
+
+    joint: bool = Field(
+        False,
+        description="Judge a sensor's fields together, and so also find fields that stop agreeing. Gives one"
+        " verdict per reading, for its worst field.",
+    )
+    learn_for: CountOrDuration | None = Field(
+        None,
+        description="Take this many first readings, or this long, as known good, and hold that baseline: a shift"
+        " or a drift then stays an outlier. By default a lasting change becomes the new normal.",
+    )
+
+    @field_validator("learn_for")
+    @classmethod
+    def _long_enough(cls, extent: Extent | None) -> Extent | None:
+        if extent is not None and not (LEAST_BASELINE <= extent.readings <= 10**12 or extent.nanoseconds):
+            raise ValueError(f"must be from {LEAST_BASELINE} to 10^12 readings, or a duration longer than 0s")
+        return extent

@@ -3,15 +3,12 @@
 import math
 from typing import Any
 
-from oddflow.methods.auto.state import HOURS, compiled
+from oddflow.methods.auto.state import part
 
-DAY_RATE = 0.15
-WEEK_RATE = 0.24
-PROFILE_CLIP = 3.0
-HOUR_KEEP = 0.93
+HOUR_KEEP = 0.93  # The share of an hour's largest errors that is left a day later.
 
 
-@compiled
+@part
 def profile_at(profile: Any, position: float) -> float:
     """The profile at `position`, counted in nodes; NaN where it has not been learnt."""
     left = int(position)
@@ -23,35 +20,36 @@ def profile_at(profile: Any, position: float) -> float:
     return value
 
 
-@compiled
-def learn_profile(
-    profile: Any, cursor: Any, position: float, value: float, usual: float, rate: float, clip: float
-) -> None:
-    """Collect the errors around the nearest node. A node is corrected only once the next one is over too,
-    so the profile that judges a reading holds nothing from the same day or week."""
+@part
+def learn_profile(profile: Any, cursor: Any, position: float, value: float, miss: float, rate: float) -> None:
+    """Collect what the profile missed around the nearest node.
+
+    A node is corrected only once the next is over too, so the profile that judges a reading holds nothing
+    from the same day or week.
+    """
     node = int(position + 0.5)
     if node == len(profile):
         node = 0
     if node != cursor.node and cursor.count > 0:
         if cursor.laps > 0:
-            profile[cursor.closed_node] = cursor.closed_mean
+            profile[cursor.closed_node] = cursor.closed_value
         mean = cursor.total / cursor.count
         if not math.isnan(profile[cursor.node]):
             mean = profile[cursor.node] + max(rate, 1 / (1 + cursor.laps)) * mean
-        cursor.closed_node, cursor.closed_mean = cursor.node, mean
+        cursor.closed_node, cursor.closed_value = cursor.node, mean
         cursor.laps += (node - cursor.node) % len(profile) / len(profile)
         cursor.total = cursor.count = 0
     cursor.node = node
     cursor.count += 1
-    cursor.total += value if math.isnan(profile[node]) else min(max(value - usual, -clip), clip)
+    cursor.total += value if math.isnan(profile[node]) else miss
 
 
-@compiled
+@part
 def enter_hour(series: Any, hour: int) -> None:
-    """Keep each hour's two largest surprises, fading daily: what came twice at this hour may come again."""
+    """Keep each hour's two largest errors: what came twice at this time of day may come again."""
     old = series.hour
     first, second = series.hour_first[old] * HOUR_KEEP, series.hour_second[old] * HOUR_KEEP
     series.hour_first[old] = max(first, series.hour_peak)
     series.hour_second[old] = max(second, min(first, series.hour_peak))
     series.hour, series.hour_peak = hour, 0
-    series.hour_allowance = series.hour_second[hour % HOURS]
+    series.hour_allowance = series.hour_second[hour]
