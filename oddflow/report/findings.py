@@ -10,6 +10,7 @@ from oddflow.records import frames
 from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Kind
 from oddflow.records.times import MINUTE
 
+SURVEY_ROWS = 500_000
 CHARTED_SENSORS = 12
 FIELDS_A_SENSOR = 3
 # Without incidents, the sensors that came nearest to one.
@@ -51,18 +52,26 @@ def collect(query: pl.LazyFrame) -> pl.DataFrame:
 
 def survey(verdicts: Sequence[pl.LazyFrame]) -> pl.DataFrame:
     """One row per detector (`source`) and series."""
-    return pl.concat(
-        collect(
-            frame.group_by("sensor", "field").agg(
-                readings=pl.len().cast(pl.Int64),
-                outliers=pl.col("outlier").cast(pl.Int64).sum(),
-                peak=pl.col("score").max(),
-                first=pl.col("time").min(),
-                last=pl.col("time").max(),
+    found = []
+    for source, frame in enumerate(verdicts):
+        rows = frame.select(
+            "sensor",
+            "field",
+            readings=pl.lit(1, pl.Int64),
+            outliers=pl.col("outlier").cast(pl.Int64),
+            peak="score",
+            first="time",
+            last="time",
+        )
+        totals = pl.DataFrame(schema=rows.collect_schema())
+        # Batch by batch: with many series, a streaming group_by keeps most of its input until the end.
+        for batch in rows.collect_batches(chunk_size=SURVEY_ROWS):
+            series = pl.concat([totals, batch]).group_by("sensor", "field")
+            totals = series.agg(
+                pl.sum("readings", "outliers"), pl.max("peak"), pl.min("first"), pl.max("last")
             )
-        ).with_columns(source=pl.lit(source))
-        for source, frame in enumerate(verdicts)
-    )
+        found.append(totals.with_columns(source=pl.lit(source)))
+    return pl.concat(found)
 
 
 def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:

@@ -13,7 +13,7 @@ from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.state import State
 from oddflow.records.compiled import Array
 from oddflow.records.frames import Batch
-from oddflow.records.times import DAWN, MINUTE, NEVER
+from oddflow.records.times import DAWN, MINUTE, NEVER, SECOND
 from oddflow.specs.incidents import IncidentSettings
 
 # Past this many events waiting for a watermark that does not come, the older half is let go.
@@ -68,7 +68,7 @@ class Merger(Processor[IncidentSettings]):
         self._held = NO_EVENTS
         self._earliest = NEVER
         # `fleet`: the sensors that each input has, by its id. `pace`: the latest known, for events without one.
-        self.memory.update(fleet={}, pace=5 * MINUTE)
+        self.memory.update(fleet={}, pace=SECOND)
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         if arrived := [batch.frame for batch in batches if batch.frame.height]:
