@@ -1,0 +1,1 @@
+"""`mqtt.in` and `mqtt.out`."""

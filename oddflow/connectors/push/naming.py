@@ -1,0 +1,83 @@
+"""Gives each series its sensor key. Tags are only ever appended to keys, so that sensors keep theirs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from oddflow.connectors.push.points import MEASUREMENT
+from oddflow.records.keys import SEPARATOR, join_key
+from oddflow.specs.http import PushedIn
+
+MAX_TAGS = 64
+MAX_KEY_BYTES = 2000
+
+
+class Namer:
+    """The first measurement is left out of keys. Any other is in them, as is that of a series without tags."""
+
+    def __init__(self, settings: PushedIn, memory: dict[str, Any], first_tags: Sequence[str] = ()) -> None:
+        self._settings = settings
+        self._memory = memory
+        memory["tags"] = list(settings.sensor or first_tags)
+        memory["measurement"] = settings.measurement[0] if settings.measurement else None
+
+    def name(self, series: pl.DataFrame, tags: pl.DataFrame) -> pl.DataFrame:
+        """Adds `sensor`, `tag_names` and `fault` to the wanted ones of `series` and `fallback`, in arrival order."""
+        settings, measurement = self._settings, pl.col("measurement")
+        tags = tags.filter(pl.col("value") != "").unique(["series", "key"], keep="first")
+        measurements = tags.filter(key=MEASUREMENT).select("series", measurement="value")
+        series = series.join(measurements, on="series", how="left", maintain_order="left")
+        if settings.measurement:
+            series = series.filter(measurement.is_in(settings.measurement).fill_null(True))
+        if self._memory["measurement"] is None:
+            self._memory["measurement"] = series["measurement"].drop_nulls().first()
+        series = series.with_row_index("row")
+        tags = tags.filter(pl.col("key") != MEASUREMENT).join(series["series", "row"], on="series")
+        if settings.sensor:
+            tags = tags.filter(pl.col("key").is_in(settings.sensor))
+        series = series.with_columns(untagged=~pl.col("row").is_in(tags["row"].implode()))
+        # A point without the tags that were asked for is not made a sensor of its own.
+        needs_measurement = measurement != pl.lit(self._memory["measurement"], pl.String)
+        needs_measurement = (
+            needs_measurement & ~pl.col("untagged")
+            if settings.sensor
+            else needs_measurement | pl.col("untagged")
+        )
+        extra = series.filter(needs_measurement).select(
+            "row", key=pl.lit(MEASUREMENT), value=pl.coalesce(measurement, "fallback")
+        )
+        tags = pl.concat([tags[extra.columns], extra])
+        crowded = self._learn(tags)
+        series = series.with_columns(self._keys(series.height, tags))
+        fault = (
+            pl.when(pl.col("row").is_in(crowded.implode()))
+            .then(pl.lit(f"more than {MAX_TAGS} tag names in all"))
+            .when(pl.col("sensor") == "")
+            .then(pl.lit("none of the tags in `sensor`"))
+            .when(pl.col("sensor").str.len_bytes() > MAX_KEY_BYTES)
+            .then(pl.lit("tags too long"))
+        )
+        return series.select("series", "sensor", "tag_names", fault=fault)
+
+    def _learn(self, tags: pl.DataFrame) -> pl.Series:
+        """Take up new tag names. Returns the rows that have one for which there is no room."""
+        known = self._memory["tags"]
+        new = tags.filter(~pl.col("key").is_in(known))
+        # One wild point must not use up the room.
+        ordinary = new.filter(pl.len().over("row") <= MAX_TAGS // 2)
+        names = ordinary.sort("row", pl.col("key") == MEASUREMENT, "key")["key"].unique(maintain_order=True)
+        known += names.head(max(MAX_TAGS - len(known), 0)).to_list()
+        return new.filter(~pl.col("key").is_in(known))["row"]
+
+    def _keys(self, count: int, tags: pl.DataFrame) -> list[pl.Series]:
+        known = self._memory["tags"] or [""]
+        present = tags.filter(pl.col("key").is_in(known)).partition_by("key", as_dict=True)
+        columns = {str(index): pl.repeat("", count, eager=True) for index in range(len(known))}
+        for (key,), part in present.items():
+            columns[str(known.index(key))].scatter(part["row"], part["value"])
+        key = join_key([pl.col(index) for index in columns]).str.strip_chars_end(SEPARATOR)
+        sensors = pl.DataFrame(columns).select(sensor=key).to_series()
+        escaped = pl.DataFrame({"name": known}).select(join_key([pl.col("name")])).to_series().to_list()
+        prefixes = pl.Series("tag_names", [SEPARATOR.join(escaped[: i + 1]) for i in range(len(known))])
+        return [sensors, prefixes.gather(sensors.str.count_matches(SEPARATOR, literal=True))]

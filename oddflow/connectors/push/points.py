@@ -1,0 +1,40 @@
+"""What is read from messages, whatever their format."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import polars as pl
+
+# The key under which a series' measurement is listed among its tags.
+MEASUREMENT = "_measurement"
+_VALUES = pl.Schema(
+    {"entry": pl.Int64, "series": pl.String, "time": pl.Int64, "field": pl.String, "value": pl.Float64}
+)
+_TAGS = pl.Schema({"series": pl.String, "key": pl.String, "value": pl.String})
+_BAD = pl.Schema({"entry": pl.Int64, "reason": pl.String, "text": pl.String})
+
+
+@dataclass(frozen=True)
+class Points:
+    """`entry` is the number of a message, `series` any text that links values to their tags; `time` may be null."""
+
+    values: pl.DataFrame = field(default_factory=_VALUES.to_frame)
+    tags: pl.DataFrame = field(default_factory=_TAGS.to_frame)
+    bad: pl.DataFrame = field(default_factory=_BAD.to_frame)
+
+
+def combined(parts: Sequence[Points]) -> Points:
+    """In the order of their messages. Other columns are dropped."""
+
+    def stacked(frames: list[pl.DataFrame], schema: pl.Schema) -> pl.DataFrame:
+        return pl.concat([schema.to_frame(), *(frame[schema.names()] for frame in frames if frame.height)])
+
+    return Points(
+        stacked([part.values for part in parts], _VALUES).sort("entry", maintain_order=True),
+        stacked([part.tags for part in parts], _TAGS),
+        stacked([part.bad for part in parts], _BAD),
+    )
+
+
+def faulty(rows: pl.DataFrame, reason: str, text: pl.Expr | str = "text") -> Points:
+    return Points(bad=rows.select("entry", text=text).with_columns(reason=pl.lit(reason)))
