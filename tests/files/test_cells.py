@@ -45,6 +45,8 @@ def test_values_are_exactly_pythons(tmp_path, mark):
         (["1\u00a0234,5", "1'234,5"], [1234.5, 1234.5]),
         (["−1.5", "(2.5)", "3.5-", "４.５"], [-1.5, -2.5, -3.5, 4.5]),
         (["21.5 °C", "-3 °C"], [21.5, -3]),
+        (["900 W", "1.25 kW", "950 W", "3 V"], [900, 1250, 950]),
+        (["512 KiB", "1.5 MiB", "12 KiB"], [512, 1536, 12]),
         (["12%", "7.5%"], [12, 7.5]),
         (["on", "OFF", "True", "false", "open", "closed"], [1, 0, 1, 0, 1, 0]),
     ],
@@ -165,6 +167,23 @@ def test_spellings_may_change_within_a_file(tmp_path):
     cells = ["2024-01-30 00:00:00", "2024-01-30T02:00+01:00", "30.01.2024 12:00 AM", "2024-01-30 24:00"]
     hours = [(time - at("2024-01-30")) / 3.6e12 for time in with_times(tmp_path, cells).times]
     assert hours == [0, 0, 1, 24]
+
+
+def test_epochs_may_change_their_unit(tmp_path):
+    cells = [
+        1_700_000_000_000,
+        1_700_000_001,
+        1_700_000_002_000,
+        1_700_000_003_000_000,
+        "2023-11-14T22:13:24Z",
+    ]
+    assert with_times(tmp_path, cells).times == [(1_700_000_000 + second) * 10**9 for second in range(5)]
+
+
+def test_tables_side_by_side_keep_their_own_times(tmp_path):
+    result = read(saved(tmp_path, "Time,v,Time,v\n2024-01-01,1,2024-01-02,2\n2024-01-03,3,,\n"))
+    assert result.times == [at(f"2024-01-0{day}") for day in "123"]
+    assert (result.frame["field"].to_list(), result.counts) == (["v", "v_2", "v"], {})
 
 
 def test_elapsed_time_and_times_of_day(tmp_path):

@@ -105,9 +105,11 @@ def as_table(lines: pl.DataFrame, separator: str, names: list[str]) -> Table:
         .replace("", None)
         .extend(pl.Series([None], dtype=pl.String))
     )
-    flat, starts = flat.rechunk(), lengths.cumsum() - lengths
+    position = np.arange(len(names))[:, None]
+    by_column = flat.gather(
+        np.where(position < lengths, lengths.cumsum() - lengths + position, len(flat) - 1).ravel()
+    )
     columns = [
-        flat.gather(np.where(index < lengths, starts + index, len(flat) - 1)).alias(name)
-        for index, name in enumerate(names)
+        by_column.slice(index * len(lengths), len(lengths)).alias(name) for index, name in enumerate(names)
     ]
     return Table(pl.DataFrame([lines[LINE], *columns]), problems)

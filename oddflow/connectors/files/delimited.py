@@ -7,10 +7,11 @@ import polars as pl
 
 from oddflow.connectors.files.cells import BLANKS, as_table, join_quoted_lines, split_cells
 from oddflow.connectors.files.header import SEPARATORS, find_header
-from oddflow.connectors.files.names import without_serial_numbers
+from oddflow.connectors.files.names import names_times, without_serial_numbers
 from oddflow.connectors.files.table import LINE, Format, Table, Unreadable, column_names
 from oddflow.connectors.files.text import TextFile
 
+MAX_TABLES_SIDE_BY_SIDE = 50
 ANNOTATED = re.compile(r'"?#(?:group|datatype|default)"?([,;\t ])|([,;\t])result\2table\2')
 
 
@@ -32,6 +33,7 @@ class Delimited(Format):
         self._names = column_names(without_serial_numbers(header.names))
         if header.line is None and len(self._names) == 1:
             self._names = ["value"]
+        self._group_width = _group_width(header.names)
         # Files that were joined end to end repeat what stands above their data.
         above = head[: header.first_data_line - 1]
         self._repeated = above if header.line else []
@@ -52,7 +54,31 @@ class Delimited(Format):
                 for name in self._names
                 if re.fullmatch("'.+'", first.get(name) or "")
             )
+            if self._group_width:
+                table.rows = self._stacked(table.rows)
             yield table
+
+    def _stacked(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """Puts tables that stand side by side, each with its own times, below one another."""
+        first, groups = self._names[: self._group_width], []
+        for start in range(0, len(self._names), self._group_width):
+            names = self._names[start : start + self._group_width]
+            times = {name: shared for name, shared in zip(names, first, strict=True) if names_times(shared)}
+            is_filled = pl.any_horizontal(pl.col(name).is_not_null() for name in names)
+            groups.append(rows.select(LINE, *names).filter(is_filled).rename(times))
+        return pl.concat(groups, how="diagonal")
+
+
+def _group_width(names: list[str]) -> int:
+    """How many columns each of several tables side by side has, as in "Time,a,Time,b"; else 0."""
+    starts = [index for index, name in enumerate(names) if name == names[0]]
+    if len(starts) < 2 or starts[1] < 2 or not names_times(names[0]):
+        return 0
+    if starts != list(range(0, len(names), starts[1])) or len(names) % starts[1]:
+        return 0
+    if len(starts) > MAX_TABLES_SIDE_BY_SIDE:
+        raise Unreadable(f"it has {len(starts)} columns {names[0]!r}; the limit is {MAX_TABLES_SIDE_BY_SIDE}")
+    return starts[1]
 
 
 class Annotated(Format):

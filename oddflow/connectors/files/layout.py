@@ -91,11 +91,15 @@ class Layout:
                 self.left_out[name] = "ignored" if name in ignored else "not asked for"
             elif name not in by_name and name in self._file.tags:
                 self.left_out[name] = "tag"
-            elif name not in by_name and (reason := names.why_no_measurement(name, others)):
+            elif name not in by_name and (reason := _why_no_measurement(sample, others)):
                 self.left_out[name] = reason
             elif not sample.is_filled:
                 continue
-            elif name in by_name or sample.number_share > (0 if names.names_values(name) else 0.3):
+            elif (
+                name in by_name
+                or sample.could_be_measured
+                or (names.names_values(name) and sample.number_share)
+            ):
                 self.styles[name] = self._style(sample)
             else:
                 self.left_out[name] = "text"
@@ -139,18 +143,14 @@ class Layout:
             by_one = max((steps.abs() == 1).sum(), (values[name].diff().abs() == 1).sum())
             one_way = max((steps > 0).sum(), (steps < 0).sum())
             is_fixed = len(steps) > 0 and (steps == 0).all()
-            is_code = can_tell and values[name].n_unique() > 1 and (values[name] % 1 == 0).all()
+            is_yes_or_no = can_tell and set(values[name].unique()) == {0, 1}
             if may_count and min(by_one, one_way) > 0.9 * len(steps) > 0:
                 self.left_out[name] = "counter"
-            elif is_fixed and (is_place or (is_code and self._is_plain_number(rows[name]))):
+            elif is_fixed and (is_place or is_yes_or_no):
                 self.left_out[name] = "fixed for each sensor"
             else:
                 continue
             del self.styles[name]
-
-    @staticmethod
-    def _is_plain_number(cells: pl.Series) -> bool:
-        return bool(cells.cast(pl.String).str.contains(r"^[0-9]+$").all())
 
     def _note_fixed_ids(self, rows: pl.DataFrame, free: dict[str, Sample]) -> None:
         """Keeps what can tell this file's sensors from their namesakes in other files."""
@@ -167,3 +167,9 @@ class Layout:
         if self.fixed_ids:
             by_sensor = rows.group_by(sensor=join_key([pl.col(name) for name in self.sensor]))
             self.spans = by_sensor.agg(start=pl.min(TIME), end=pl.max(TIME))
+
+
+def _why_no_measurement(sample: Sample, others: set[str]) -> str | None:
+    reason = names.why_no_measurement(sample.cells.name, others)
+    # "Id" may be a current and "anomaly" a temperature, but then they are not whole numbers.
+    return None if reason in ("id", "counter", "label", "quality flag") and sample.has_fractions else reason

@@ -18,7 +18,8 @@ _TIMES = [
     "time|timestamp|datetime|date time|time stamp|zeitstempel|datum zeit|date heure|fecha hora|horodatage",
     "last changed|last updated|created at|created|ts|(event|measure|measurement|sample|observation) time",
     "(time|timestamp|datetime|date|ts|epoch|unix|unixtime|zeit|datum|utc)( .*)?|.* (timestamp|datetime|datum)",
-    "dt|t|day|fecha|hora|heure|temps|tijd|czas|data|uhrzeit|время|дата|时间|日期|日時|時間|시간|millis|elapsed.*",
+    "dt|t|t (s|ms)|elapsed.*|day|fecha|hora|heure|temps|tijd|czas|data"
+    "|uhrzeit|время|дата|时间|日期|日時|時間|시간|millis|seconds",
 ]
 _SUFFIX = "( ?(id|name|code|key|number|no|nr|uuid))?"
 _SENSORS = [
@@ -99,6 +100,11 @@ def sensor_rank(name: str) -> int:
 
 def names_times(name: str) -> bool:
     return time_rank(name) < UNRANKED
+
+
+def may_name_elapsed_time(name: str) -> bool:
+    units = "s|sec|secs|seconds|ms|millis|milliseconds|us|µs|min|minutes|h|hours"
+    return _is(f"(t|time|timestamp|zeit|date|datum|elapsed( time)?)( ({units}))?|millis|seconds", name)
 
 
 def names_sensors(name: str) -> bool:

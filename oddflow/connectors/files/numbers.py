@@ -25,6 +25,8 @@ _PROOFS = {
     )
     for mark, other in [".,", ",."]
 }
+_PREFIXES = {"": 1.0, "n": 1e-9, "μ": 1e-6, "m": 1e-3, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+_PREFIXES |= {"Ki": 2.0**10, "Mi": 2.0**20, "Gi": 2.0**30, "Ti": 2.0**40}
 _SAMPLE = 1000
 
 
@@ -45,6 +47,8 @@ class NumberStyle:
             is_number = cells.dtype.is_numeric() or cells.dtype == pl.Boolean
             return cells.cast(pl.Float64) if is_number else pl.Series([None] * len(cells), dtype=pl.Float64)
         values = cells.cast(pl.Float64, strict=False)
+        if self.decimal != "," and values.null_count() == cells.null_count():
+            return values
         unread = values.is_null() & cells.is_not_null()
         if self.decimal == ",":
             unread |= cells.str.contains(".", literal=True).fill_null(False)
@@ -57,8 +61,16 @@ class NumberStyle:
 
     def _parse_spellings(self, cells: pl.Series) -> pl.Series:
         text = pl.col("text")
-        frame = _normalised(cells).str.strip_suffix(self.unit).str.strip_chars().to_frame("text")
-        frame = frame.select(text.str.replace(r"^\(([0-9][0-9., ]*)\)$|^([0-9][0-9., ]*)-$", "-${1}${2}"))
+        frame = _normalised(cells).to_frame("text").with_columns(scale=1.0)
+        if self.unit:
+            unit = text.str.extract(_WITH_UNIT.pattern).str.strip_chars()
+            frame = frame.with_columns(
+                text.str.strip_suffix(unit.fill_null("")).str.strip_chars(),
+                scale=unit.fill_null(self.unit).replace_strict(_scales(self.unit), default=None),
+            )
+        frame = frame.with_columns(
+            text.str.replace(r"^\(([0-9][0-9., ]*)\)$|^([0-9][0-9., ]*)-$", "-${1}${2}")
+        )
         point_groups = text.str.contains(_grouped(".", ","))
         comma_groups = text.str.contains(_grouped(",", "."))
         # "1,234" and "1.234" fit both conventions: the column's decimal mark decides.
@@ -75,7 +87,19 @@ class NumberStyle:
             .str.replace(",", ".", literal=True)
         )
         state = text.str.to_lowercase().replace_strict(STATES, default=None, return_dtype=pl.Float64)
-        return frame.select(pl.coalesce(digits.cast(pl.Float64, strict=False), state)).to_series()
+        return frame.select(
+            pl.coalesce(digits.cast(pl.Float64, strict=False) * pl.col("scale"), state)
+        ).to_series()
+
+
+def _scales(unit: str) -> dict[str, float]:
+    """The unit with each prefix, in terms of itself: Grafana writes 950 W and then 1.2 kW."""
+    return {
+        other + unit.removeprefix(prefix): _PREFIXES[other] / _PREFIXES[prefix]
+        for prefix in _PREFIXES
+        if unit.startswith(prefix) and unit != prefix
+        for other in _PREFIXES
+    }
 
 
 def is_absent(cells: pl.Series) -> pl.Series:
@@ -102,12 +126,25 @@ class Sample:
             self._texts = (self.cells if self.is_plain else _normalised(self.cells)).to_list()
         self.is_filled = len(self.cells) > 0
         self.number_share = float(self.is_plain)
+        self.could_be_measured = self.is_plain
+        self._values = self.cells
         if self._texts and not self.is_plain:
             units = Counter(found[1].strip() for text in self._texts if (found := _WITH_UNIT.match(text)))
             self._unit = units.most_common(1)[0][0] if units.total() > 0.8 * len(self._texts) else ""
-            self.number_share = NumberStyle(None, self._unit).parse(self.cells).count() / len(self.cells)
+            self._values = NumberStyle(None, self._unit).parse(self.cells)
+            self.number_share = self._values.count() / len(self.cells)
+            # A failed sensor may write ERR most of the time, but "off" among "heat" and "cool" is no number.
+            figures = self.number_share - sum(text.lower() in STATES for text in self._texts) / len(
+                self._texts
+            )
+            words = {text for text, value in zip(self._texts, self._values, strict=True) if value is None}
+            self.could_be_measured = self.number_share > 0.8 or figures > (0.3 if len(words) > 2 else 1e-9)
         self.is_numeric = self.number_share >= 0.5
         self.decimal = self._proven_decimal() if self.number_share > 0.1 else None
+
+    @property
+    def has_fractions(self) -> bool:
+        return self.is_numeric and bool((self._values.cast(pl.Float64) % 1).fill_nan(0).ne(0).any())
 
     def style(self, chosen: str | None, usual: str | None, separator: str) -> NumberStyle:
         """By the `chosen` decimal mark, else the column's own, else the one `usual` in its file."""

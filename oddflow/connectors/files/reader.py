@@ -1,7 +1,8 @@
 """Reads one file into readings."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from oddflow.connectors.files import numbers
 from oddflow.connectors.files.formats import open_format
 from oddflow.connectors.files.layout import MEASUREMENT, Layout
 from oddflow.connectors.files.names import fits, fitting, listed
+from oddflow.connectors.files.numbers import NumberStyle
 from oddflow.connectors.files.pages import copied
 from oddflow.connectors.files.row_times import RowTimes
 from oddflow.connectors.files.sensor_keys import SENSOR, TAG_NAMES, SensorKeys, as_name
@@ -76,7 +78,7 @@ class FileReader:
             self._note(*table.skipped)
             if table.rows.is_empty():
                 continue
-            self.lines = max(self.lines, table.rows[LINE][-1])
+            self.lines = max(self.lines, int(table.rows[LINE].to_numpy().max()))
             absent = [pl.lit(None, pl.String).alias(name) for name in needed if name not in table.rows]
             timed = times.add_to(self._keys.add_to(table.rows.with_columns(absent)))
             self._note(*timed.skipped)
@@ -129,14 +131,18 @@ class FileReader:
                 if reason not in self.first_problems or line < self.first_problems[reason][0]:
                     self.first_problems[reason] = (line, detail)
 
-    def _values(self, rows: pl.DataFrame, name: str, field: pl.Expr) -> pl.Series:
-        cells = rows[name]
-        values = self.layout.styles[name].parse(cells)
+    def _values(
+        self, cells: pl.Series, style: NumberStyle, places: Callable[[pl.Series], pl.DataFrame]
+    ) -> pl.Series:
+        """`places` gives the `LINE` and `_FIELD` of the cells at some positions."""
+        values = style.parse(cells)
         if values.null_count() > cells.null_count():
-            unread = rows.filter(values.is_null() & cells.is_not_null() & (rows[LINE] > self.known_lines))
-            is_marked = numbers.is_absent(unread[name])
+            at = (values.is_null() & cells.is_not_null()).arg_true()
+            unread = places(at).with_columns(cell=cells.gather(at).cast(pl.String))
+            unread = unread.filter(pl.col(LINE) > self.known_lines)
+            is_marked = numbers.is_absent(unread["cell"])
             self.marked_missing += int(is_marked.sum())
-            detail = field + " = " + pl.col(name).cast(pl.String)
+            detail = pl.col(_FIELD) + " = " + pl.col("cell")
             self._note(skipped(unread.filter(~is_marked), "cell that is no number", detail))
         return values
 
@@ -167,23 +173,40 @@ class FileReader:
             rows = rows.filter(fits(field, patterns))
         if self._settings.ignore:
             rows = rows.filter(~fits(field, self._settings.ignore))
-        return _readings(rows, field, self._values(rows, value, field)).drop_nulls("value")
+        values = self._values(
+            rows[value], self.layout.styles[value], lambda at: rows.select(LINE, _FIELD)[at]
+        )
+        return _readings(rows, field, values).drop_nulls("value")
 
     def _wide(self, rows: pl.DataFrame) -> pl.DataFrame:
-        present = set(rows.columns)
-        names = [name for name in self.layout.styles if name in present]
+        columns = rows.to_dict()
+        names = [name for name in self.layout.styles if name in columns]
         if not names:
             return pl.DataFrame()
         self.fields |= dict.fromkeys(names)
-        values = pl.concat(
-            [self._values(rows, name, pl.lit(name)).alias("value") for name in names], rechunk=True
-        )
-        row, column = np.nonzero(values.is_not_null().to_numpy().reshape(len(names), rows.height).T)
+        # Columns that are written alike are parsed as one: very wide tables would be slow otherwise.
+        alike = defaultdict(list)
+        for index, name in enumerate(names):
+            alike[self.layout.styles[name], columns[name].dtype].append(index)
+        matrix, filled = np.empty((rows.height, len(names))), np.empty((rows.height, len(names)), bool)
+        for (style, _), indices in alike.items():
+            group = [names[index] for index in indices]
+            cells = pl.concat([columns[name] for name in group], rechunk=True)
+            values = self._values(cells, style, partial(_places, rows[LINE], group))
+            matrix[:, indices] = values.to_numpy().reshape(len(group), -1).T
+            filled[:, indices] = values.is_not_null().to_numpy().reshape(len(group), -1).T
+        row, column = np.nonzero(filled)
         field = pl.lit(pl.Series(names).gather(column))
-        if MEASUREMENT in present:
+        if MEASUREMENT in columns:
             field = self._qualified(field, pl.lit(rows[MEASUREMENT].gather(row)))
-        shared = rows.select(TIME, SENSOR, TAG_NAMES, LINE)[row]
-        return _readings(shared, field, values.gather(column * rows.height + row))
+        return _readings(rows.select(TIME, SENSOR, TAG_NAMES, LINE)[row], field, pl.Series(matrix[filled]))
+
+
+def _places(lines: pl.Series, fields: list[str], at: pl.Series) -> pl.DataFrame:
+    """The line and field of positions in columns that were laid end to end."""
+    return pl.DataFrame(
+        {LINE: lines.gather(at % len(lines)), _FIELD: pl.Series(fields).gather(at // len(lines))}
+    )
 
 
 def _readings(rows: pl.DataFrame, field: pl.Expr, values: pl.Series) -> pl.DataFrame:

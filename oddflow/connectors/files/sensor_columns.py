@@ -55,7 +55,21 @@ def find_sensor(
         for name in candidates[len(sensor) : _MAX_CANDIDATES]:
             if rows.height and _untangles(rows, [*sensor, *filter(None, [field])], name):
                 sensor.insert(0, name)
+        if not sensor and numeric > 1:
+            return _numbering(rows, [name for name in samples if samples[name].is_numeric], field)
     return sensor
+
+
+def _numbering(rows: pl.DataFrame, columns: list[str], field: str | None) -> list[str]:
+    """A column of numbers, however named, that tells apart the rows of each time with the same few values."""
+    keys = [TIME, *filter(None, [field])]
+    rows_per_time = rows.height / rows.n_unique(keys) if rows.height else 0
+    for name in columns[:_MAX_CANDIDATES] if rows_per_time >= 1.5 else []:
+        has_history = rows.height >= 10 * rows_per_time or names.names_sensors(name)
+        is_few = rows[name].n_unique() <= 1.5 * rows_per_time
+        if has_history and is_few and rows.n_unique([*keys, name]) >= 0.99 * rows.height:
+            return [name]
+    return []
 
 
 def _could_identify(rows: pl.DataFrame, sample: Sample, numeric_columns: int) -> bool:

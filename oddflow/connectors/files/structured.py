@@ -118,7 +118,7 @@ def _parse_objects(lines: pl.DataFrame) -> Table:
             pass
         else:
             if rows.height == lines.height:
-                return Table(_flattened(rows).with_columns(lines[LINE]))
+                return Table(pl.DataFrame([*_flattened(rows), lines[LINE]]))
     # Some line is damaged, has NaN or changes shape: only then is each one parsed alone.
     objects = [_flat_object(line) for line in text]
     is_good = pl.Series([item is not None for item in objects])
@@ -150,7 +150,7 @@ def _flat_object(line: str) -> dict[str, str] | None:
         return None
 
 
-def _flattened(rows: pl.DataFrame) -> pl.DataFrame:
+def _flattened(rows: pl.DataFrame) -> list[pl.Series]:
     """Nested objects as columns named `outer.inner`, and every kind of text as trimmed strings."""
 
     def leaves(cells: pl.Series, name: str) -> Iterator[tuple[str, pl.Series]]:
@@ -164,10 +164,12 @@ def _flattened(rows: pl.DataFrame) -> pl.DataFrame:
             yield name, cells.dt.total_nanoseconds() / 1e9
         elif dtype.is_numeric() or dtype in (pl.Boolean, pl.Date, pl.Datetime):
             yield name, cells
+        else:
+            yield name, cells.is_not_null().replace_strict({True: "[...]", False: None})
 
     found = [leaf for cells in rows for leaf in leaves(cells, cells.name)]
     names = column_names([name for name, _ in found])
-    return pl.DataFrame([cells.alias(name) for (_, cells), name in zip(found, names, strict=True)])
+    return [cells.alias(name) for (_, cells), name in zip(found, names, strict=True)]
 
 
 def _without_envelope(rows: pl.DataFrame) -> pl.DataFrame:
@@ -192,7 +194,7 @@ class Parquet(Format):
             line = 1
             for rows in self._scan.collect_batches(chunk_size=size):
                 numbers = pl.int_range(line, line + rows.height, eager=True).alias(LINE)
-                yield Table(_flattened(rows).with_columns(numbers))
+                yield Table(pl.DataFrame([*_flattened(rows), numbers]))
                 line += rows.height
         except pl.exceptions.PolarsError as error:
             raise Unreadable(

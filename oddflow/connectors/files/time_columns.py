@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from oddflow.connectors.files import times
-from oddflow.connectors.files.names import names_times, time_rank, words
+from oddflow.connectors.files.names import may_name_elapsed_time, names_times, time_rank, words
 from oddflow.connectors.files.numbers import Sample
 from oddflow.connectors.files.table import Unreadable
 from oddflow.connectors.files.times import TimeStyle
@@ -118,13 +118,13 @@ class _Candidates:
         if parts := _parts(list(self._samples)):
             return parts
         if self.clocks:
-            styles = {name: times.numeric_style(self._samples[name].cells, name) for name in self._named}
-            return [*[name for name in styles if styles[name] == TimeStyle("compact")][:1], self.clocks[0]]
+            return [*list(filter(self._is_compact, self._named))[:1], self.clocks[0]]
         if len(self._samples) == 1:
             return []
         for name in self._named:
             sample, rank = self._samples[name], time_rank(name)
-            if rank <= _SURE_NAME or (self._is_ordered(name) and name != "T"):
+            is_elapsed = may_name_elapsed_time(name) and name != "T" and self._is_ordered(name)
+            if rank <= _SURE_NAME or is_elapsed or self._is_compact(name):
                 return [name]
             if not sample.is_numeric and rank < _LOOSEST_NAME and sample.cells.n_unique() > 2:
                 return [name]
@@ -160,6 +160,9 @@ class _Candidates:
         numbers = self._numbers(name)
         fitting = (numbers.is_between(6e8 * scale, 2.2e9 * scale).sum() for scale in (1, 1e3, 1e6, 1e9))
         return max(fitting) > 0.9 * len(numbers)
+
+    def _is_compact(self, name: str) -> bool:
+        return times.numeric_style(self._samples[name].cells, name) == TimeStyle("compact")
 
     def _is_ordered(self, name: str) -> bool:
         steps = self._numbers(name).diff()

@@ -85,6 +85,7 @@ _COMPACT = (
 )
 _ISO_START = r"^(?:19|20)[0-9]{2}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}"
 _ISO = re.compile(r".{10}([ T]).{5}(:[0-9]{2}(?:\.[0-9]+)?)?(Z|[-+][0-9]{2}:?[0-9]{2})?")
+_EPOCH_UNITS = [1, 10**3, 10**6, SECOND]
 _SPREADSHEET_EPOCH_DAY = 25_569
 
 
@@ -93,7 +94,8 @@ class TimeStyle:
     """How a column writes its times.
 
     `kind` is "date" (text or typed), "compact" (20240131), "count" (of `unit` nanoseconds since 1970),
-    "spreadsheet" (days since 1900) or "clock" (a time of day with no date).
+    "epoch" (a count whose size shows its unit), "spreadsheet" (days since 1900) or "clock" (a time of day
+    with no date).
     """
 
     kind: str
@@ -102,7 +104,7 @@ class TimeStyle:
 
     @property
     def description(self) -> str:
-        if self.kind == "count":
+        if self.kind in ("count", "epoch"):
             return {SECOND: "seconds", 10**6: "milliseconds", 10**3: "microseconds", 1: "nanoseconds"}.get(
                 self.unit, f"steps of {self.unit // SECOND} s"
             ) + " since 1970"
@@ -115,8 +117,9 @@ class TimeStyle:
         if isinstance(cells.dtype, pl.Datetime | pl.Date):
             return _from_typed(cells)
         text = cells.cast(pl.String)
-        if self.kind == "count":
-            return _from_count(text, self.unit).to_frame("time").with_columns(local=False)
+        if self.kind in ("count", "epoch"):
+            times = (_from_epochs if self.kind == "epoch" else _from_count)(text, self.unit)
+            return times.to_frame("time").with_columns(local=False)
         if self.kind == "spreadsheet":
             days = text.str.replace(",", ".").cast(pl.Float64, strict=False) - _SPREADSHEET_EPOCH_DAY
             # Spreadsheets keep five to ten decimals of a day, so finer parts of a second are noise.
@@ -163,9 +166,11 @@ def numeric_style(sample: pl.Series, name: str) -> TimeStyle | None:
     if text.str.contains(_COMPACT).sum() == len(numbers):
         return TimeStyle("compact")
     typical = abs(numbers.sort()[len(numbers) // 2])
-    for unit in [1, 10**3, 10**6, SECOND]:
-        if typical * unit >= 10**17:
-            return TimeStyle("count", unit=unit)
+    for unit in _EPOCH_UNITS:
+        if 10**17 <= typical * unit < NEVER:
+            return TimeStyle("epoch", unit=unit)
+    if name == "_time" or typical * SECOND >= NEVER:
+        return TimeStyle("count", unit=1)
     words = set(re.findall(r"[a-zµ]+", name.lower()))
     for unit, spellings in {
         10**3: {"us", "µs", "micros"},
@@ -176,7 +181,10 @@ def numeric_style(sample: pl.Series, name: str) -> TimeStyle | None:
     }.items():
         if words & spellings:
             return TimeStyle("count", unit=unit)
-    return TimeStyle("spreadsheet" if numbers.is_between(30_000, 60_000).all() else "count")
+    in_days = numbers.is_between(30_000, 60_000).all() and (
+        words & {"date", "datum"} or (numbers % 1 != 0).any()
+    )
+    return TimeStyle("spreadsheet" if in_days else "count")
 
 
 class AmbiguousDates(Unreadable):
@@ -278,6 +286,22 @@ def _from_count(text: pl.Series, unit: int) -> pl.Series:
     exact = _scaled(parts["1"].cast(pl.Int64, strict=False), unit) + fraction.round().cast(pl.Int64)
     rounded = (text.str.replace(",", ".").cast(pl.Float64, strict=False) * unit).round()
     return times.fill_null(exact).fill_null(_scaled(rounded.cast(pl.Int64, strict=False), 1))
+
+
+def _from_epochs(text: pl.Series, usual_unit: int) -> pl.Series:
+    """Rows may differ from the others in their unit, or hold a date."""
+    times = _from_count(text, usual_unit)
+    rows = ((times < 10**17).fill_null(True) & text.is_not_null()).arg_true()
+    if rows.is_empty():
+        return times
+    odd = text.gather(rows)
+    others = [_from_count(odd, unit) for unit in _EPOCH_UNITS]
+    plausible = [pl.when(pl.lit(other).is_between(10**18, 2.2e18)).then(other) for other in others]
+    dated = _from_spellings(odd, "ymd")
+    with_offset = pl.when(~dated["local"]).then(dated["time"])
+    return times.scatter(
+        rows, pl.select(pl.coalesce(*plausible, times.gather(rows), with_offset)).to_series()
+    )
 
 
 def _from_text(text: pl.Series, date_order: str) -> pl.DataFrame:
