@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from oddflow.cli import demo, describe, grafana, output, run, scan, status
+from oddflow.cli import cases, demo, describe, evaluate, grafana, output, run, scan, status
 from oddflow.errors import OddflowError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -19,6 +19,9 @@ for command in (
     describe.graph,
     describe.nodes,
     describe.schema,
+    cases.test,
+    evaluate.evaluate,
+    evaluate.tune,
     status.status,
     grafana.grafana,
 ):

@@ -14,7 +14,7 @@ from oddflow.cli.running import run_to_end
 from oddflow.errors import InputError, RunError
 from oddflow.flows.model import Flow, FlowNode
 from oddflow.records.kinds import RESULTS, Kind
-from oddflow.specs.files import FileOutSettings
+from oddflow.specs.files import FileOut
 
 LISTED_INCIDENTS = 10
 
@@ -82,7 +82,7 @@ def collected(flow: Flow, kinds: frozenset[Kind] = RESULTS, local: bool = True) 
             if node.settings.gives in kinds:
                 tap, files[node.name] = f"_{node.name}", Path(scratch, f"{len(files)}.parquet")
                 nodes[node.name] = replace(node, wires=(*node.wires, tap))
-                nodes[tap] = FlowNode(tap, FileOutSettings.model_validate({"path": files[node.name]}))
+                nodes[tap] = FlowNode(tap, FileOut.model_validate({"path": files[node.name]}))
         run = run_to_end(replace(flow, nodes=nodes), local)
         for name in files:
             run.tally.counts.pop(f"_{name}", None)

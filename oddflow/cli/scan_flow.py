@@ -1,6 +1,7 @@
 """The flow that `scan` and its kin make from their flags, and those flags."""
 
 import csv
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,7 +33,11 @@ FieldsFlag = Annotated[str | None, typer.Option("--fields", metavar="A,B", help=
 def reader_settings(
     files: list[Path], time: str | None, sensor: str | None, fields: str | None
 ) -> dict[str, Any]:
-    columns = {"time": time, "sensor": sensor and _names(sensor), "fields": fields and _names(fields)}
+    columns = {
+        "time": time,
+        "sensor": sensor and split_names(sensor),
+        "fields": fields and split_names(fields),
+    }
     return {"path": [str(file) for file in files], **{key: value for key, value in columns.items() if value}}
 
 
@@ -49,18 +54,23 @@ def scan_nodes(
         for name in ("incidents", "readings", "detect")
         for setting in node_types()[nodes[name]["type"]].model_fields
     }
-    for assignment in assignments or []:
-        key, equals, text = (part.strip() for part in assignment.partition("="))
-        if not equals:
-            raise InputError(f"--set {assignment}: write it as KEY=VALUE")
-        if key not in owners:
-            raise InputError(
-                f"--set {key}: unknown.{suggestion(key, owners)} Allowed: {', '.join(sorted(owners))}"
-            )
+    for entry in assignments or []:
+        key, text = assignment("--set", entry, owners)
         # Lists and mappings are YAML. Anything else stays text, which a setting reads as its own type.
         structured = text[:1] in ("[", "{") or text == "null"
         nodes[owners[key]][key] = parse_document(text, Path(f"--set {key}")).data if structured else text
     return nodes
+
+
+def assignment(flag: str, entry: str, known: Collection[str]) -> tuple[str, str]:
+    key, equals, text = (part.strip() for part in entry.partition("="))
+    if not equals:
+        raise InputError(f"{flag} {entry}: write it as KEY=VALUE")
+    if key not in known:
+        raise InputError(
+            f"{flag} {key}: unknown.{suggestion(key, known)} Allowed: {', '.join(sorted(known))}"
+        )
+    return key, text
 
 
 def flow_of(name: str, nodes: dict[str, dict[str, Any]]) -> Flow:
@@ -78,6 +88,6 @@ def detector_type(name: str) -> str:
     return full
 
 
-def _names(text: str) -> list[str]:
+def split_names(text: str) -> list[str]:
     """Split as a CSV line is, so that a name with a comma can be quoted."""
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]

@@ -1,1 +1,1 @@
-"""Scoring verdicts against labels."""
+"""Judging flows: test cases, scores against labels, and tuning."""

@@ -61,7 +61,7 @@ def _dotted(where: Where) -> str:
 
 def read_document(path: Path, unset_as: str | None = None) -> Document:
     """With `unset_as`, an unset variable is no error and gives that text."""
-    return parse_document(_decode(path), path, unset_as)
+    return parse_document(read_text(path, MAX_BYTES), path, unset_as)
 
 
 def parse_document(text: str, path: Path, unset_as: str | None = None) -> Document:
@@ -79,14 +79,15 @@ def parse_document(text: str, path: Path, unset_as: str | None = None) -> Docume
     return document
 
 
-def _decode(path: Path) -> str:
+def read_text(path: Path, limit: int) -> str:
+    """A small text file that a person has edited, however it was saved."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+            raw = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(raw) > MAX_BYTES:
-        raise InputError(f"{path}: larger than {MAX_BYTES // 1024} KB, the limit for a YAML file")
+    if len(raw) > limit:
+        raise InputError(f"{path}: larger than {limit // 1024:,} KB, the limit for such a file")
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
