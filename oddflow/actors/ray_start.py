@@ -6,6 +6,7 @@ statistics off. Ray reads some of these settings when it is imported, so nothing
 
 import logging
 import os
+import secrets
 import site
 import socket
 import tempfile
@@ -45,6 +46,9 @@ def private_home() -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="oddflow-", dir=parent, ignore_cleanup_errors=True) as folder:
         # With this file in its home, Ray takes the cluster for known and asks no cloud about it.
         Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
+        # Ray would make one itself, and say so on the terminal.
+        Path(folder, ".ray").mkdir()
+        Path(folder, ".ray", "auth_token").write_text(secrets.token_hex(32))
         os.environ["HOME"] = folder
         try:
             yield Path(folder)

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint bench generated
+
+demo: $(VENV)/.product
+	$(BIN)/oddflow demo
+
+test: $(VENV)/.tools
+	$(BIN)/python -m tests.servers.fetch
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.tools
+	$(BIN)/python -m tests.servers.fetch
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# Files made from the settings models. A test fails when they are out of date.
+generated: $(VENV)/.product
+	$(BIN)/oddflow schema > flows/flow.schema.json
+	$(BIN)/oddflow nodes --markdown > docs/nodes.md
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable .
+	touch $@
+
+$(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) --editable ".[dev,deep]"
+	touch $@ $(VENV)/.product

@@ -1,0 +1,64 @@
+"""Whole flows on an embedded Ray with 100,000 sensors, beside one Ray call per reading."""
+
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.fleet import plain_graph, rate
+from oddflow.actors.ray_start import embedded_ray
+
+SENSORS, READINGS = 100_000, 300
+CALLS, CALLS_IN_FLIGHT = 30_000, 1000
+
+
+class RunningMean:
+    def __init__(self) -> None:
+        self.means: dict[int, float] = {}
+
+    def take(self, sensor: int, value: float) -> bool:
+        mean = self.means[sensor] = 0.9 * self.means.get(sensor, value) + 0.1 * value
+        return abs(value - mean) > 3
+
+
+def one_call_per_reading() -> float:
+    """The peer at its best: pipelined calls to one actor that does next to nothing."""
+    with embedded_ray():
+        import ray
+
+        actor = ray.remote(RunningMean).remote()
+        ray.get([actor.take.remote(0, 0.0) for _ in range(CALLS_IN_FLIGHT)])
+        started = time.perf_counter()
+        for first in range(0, CALLS, CALLS_IN_FLIGHT):
+            ray.get([actor.take.remote(sensor, 1.0) for sensor in range(first, first + CALLS_IN_FLIGHT)])
+        return CALLS / (time.perf_counter() - started)
+
+
+def adaptive_graph() -> dict[str, dict]:
+    nodes = plain_graph(sensors=SENSORS, readings=READINGS, faults_after=100)
+    nodes["detect"]["wires"] += ["drift", "forewarn"]
+    nodes["drift"] = {"type": "change.dlis", "retrain": "detect", "wires": ["incidents"]}
+    nodes["forewarn"] = {"type": "predict.logistic", "horizon": 3, "wires": ["incidents"]}
+    return nodes
+
+
+def main() -> None:
+    plain = plain_graph(sensors=SENSORS, readings=READINGS, faults_after=100)
+    with tempfile.TemporaryDirectory() as scratch:
+        warm = adaptive_graph()
+        warm["readings"] |= {"sensors": 50, "readings": 1000}
+        rate(Path(scratch, "compiling"), warm)
+        one, two = (rate(Path(scratch, str(shards)), plain, shards=shards) for shards in (1, 2))
+        adaptive = rate(Path(scratch, "adaptive"), adaptive_graph(), shards=2)
+    peer = one_call_per_reading()
+    print("| Flow | Readings/s | Times the peer | Target |\n|---|---|---|---|")
+    for name, figure, target in (
+        ("one Ray call per reading", peer, ""),
+        ("simulator, detect.auto, incidents; 1 shard", one, ""),
+        ("the same, 2 shards", two, "200 times, and more than 1 shard"),
+        ("with change.dlis and predict.logistic, 2 shards", adaptive, ""),
+    ):
+        print(f"| {name} | {figure:,.0f} | {figure / peer:.0f} | {target} |")
+
+
+if __name__ == "__main__":
+    main()
