@@ -57,6 +57,7 @@ def survey(verdicts: Sequence[pl.LazyFrame]) -> pl.DataFrame:
         rows = frame.select(
             "sensor",
             "field",
+            id=pl.col("sensor").hash() ^ pl.col("field").hash(1),  # groups much faster than two texts
             readings=pl.lit(1, pl.Int64),
             outliers=pl.col("outlier").cast(pl.Int64),
             peak="score",
@@ -66,11 +67,15 @@ def survey(verdicts: Sequence[pl.LazyFrame]) -> pl.DataFrame:
         totals = pl.DataFrame(schema=rows.collect_schema())
         # Batch by batch: with many series, a streaming group_by keeps most of its input until the end.
         for batch in rows.collect_batches(chunk_size=SURVEY_ROWS):
-            series = pl.concat([totals, batch]).group_by("sensor", "field")
+            series = pl.concat([totals, batch]).group_by("id")
             totals = series.agg(
-                pl.sum("readings", "outliers"), pl.max("peak"), pl.min("first"), pl.max("last")
-            )
-        found.append(totals.with_columns(source=pl.lit(source)))
+                pl.first("sensor", "field"),
+                pl.sum("readings", "outliers"),
+                pl.max("peak"),
+                pl.min("first"),
+                pl.max("last"),
+            ).select(totals.columns)
+        found.append(totals.drop("id").with_columns(source=pl.lit(source)))
     return pl.concat(found)
 
 

@@ -68,7 +68,7 @@ def write_report(
         faults=faults.height,
         causes=dict(faults["cause"].value_counts().rows()),
         still_open=faults.filter(state="open").height,
-        affected=faults.filter(pl.col("sensor") != ALL)["sensor"].n_unique(),
+        affected=ranked.filter(pl.col("sensor") != ALL)["sensor"].n_unique(),
         timeline=_timeline(faults, start, end, zone),
         incidents=ranked.head(LISTED_INCIDENTS).to_dicts(),
         shown=SHOWN_INCIDENTS,

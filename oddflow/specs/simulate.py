@@ -30,7 +30,7 @@ class SimulateIn(Settings):
         max_length=64,
         description="What each sensor measures. A sensor's fields are correlated.",
     )
-    interval: Duration = Field("5m", description="Time between a sensor's readings.")
+    interval: Duration = Field("5m", gt=0, description="Time between a sensor's readings.")
     start: Moment | None = Field(
         None, description="Time of the first reading. By default 2025-01-06T00:00:00Z, or with `live`, now."
     )
@@ -51,13 +51,6 @@ class SimulateIn(Settings):
         le=10**12,
         description="Replace each sensor by one with a new name after this many readings.",
     )
-
-    @field_validator("interval")
-    @classmethod
-    def _positive(cls, interval: int) -> int:
-        if interval <= 0:
-            raise ValueError("must be longer than 0s")
-        return interval
 
     @field_validator("fields", "faults")
     @classmethod

@@ -74,6 +74,16 @@ def test_a_switch_that_jumps_is_no_broken_sensor():
     assert found["cause"].to_list() == ["process", "process"]
 
 
+def test_a_wide_band_does_not_make_a_dead_value_plausible():
+    frame = verdicts(with_fault([-145.12] * 140)).with_columns(lower=0.0, upper=50.0)
+    assert incidents(frame)["cause"].to_list() == ["sensor"]
+
+
+def test_a_large_step_across_a_pause_is_plausible():
+    frame = verdicts(with_fault(calm(140) + 400))
+    assert incidents(pl.concat([frame[:52], frame[60:]]))["cause"].to_list() == ["process"]
+
+
 def test_the_detectors_own_cause_wins():
     frame = verdicts(with_fault([40])).with_columns(cause=pl.when("outlier").then(pl.lit("process", CAUSES)))
     assert incidents(frame)["cause"].to_list() == ["process", "process"]

@@ -113,7 +113,7 @@ def test_a_large_fleet_gives_a_small_file(report):
         (calm(), "No outliers."),
         ([], "no readings"),
         ([25.0], "No outliers."),
-        ([np.nan] * 9, "1 fault"),
+        ([np.nan] * 9, "sensor in 1"),
     ],
 )
 def test_little_to_show(report, values, says):

@@ -18,6 +18,10 @@ SENSOR, PROCESS = int(Cause.SENSOR), int(Cause.PROCESS)
 
 # A single step of this many half-widths of the band, in a series that normally moves, is implausible.
 IMPLAUSIBLE = 15.0
+# So is one that exceeds both of these multiples of the series' own steps.
+USUAL_STEPS, LARGEST_STEPS = 60.0, 4.0
+# The steps that the usual one is the mean of.
+MOVES = 32
 # The share of changing readings above which a series normally moves. Switches and set points jump by nature.
 LIVELY = 0.3
 # Squared steps over squared deviations: 2 for a lone spike or white noise, near 0 for a shift or a swing.
@@ -31,8 +35,9 @@ FROZEN = 8
 SERIES = np.dtype(
     [
         *((name, np.int64) for name in ("last", "pace", "moved_at")),
-        *((name, np.float64) for name in ("previous", "usual")),
+        *((name, np.float64) for name in ("previous", "usual", "usual_step", "largest_step")),
         ("lively", np.float32),  # the share of readings that differ from the one before
+        ("moves", np.uint8),
         *((name, np.bool_) for name in ("known", "open")),
     ],
     align=True,
@@ -98,6 +103,15 @@ def _close(event: Any, series: Any, track: Any, time: int, source: int) -> None:
 
 
 @kernel
+def _implausible(series: Any, level: float, centre: float, excess: float) -> bool:
+    """By the detector's band or, as that can be wide in a lively spell, by the series' own steps."""
+    step = abs(level - series.previous)
+    by_band = excess > IMPLAUSIBLE and step > 0.8 * abs(level - centre)
+    by_steps = step > max(USUAL_STEPS * series.usual_step, LARGEST_STEPS * series.largest_step)
+    return bool(series.lively > LIVELY and (by_band or (by_steps and series.moves == MOVES)))
+
+
+@kernel
 def _breaks(series: Any, track: Any, mark: int, implausible: bool) -> bool:
     """Whether the sensor fails during a lesser incident, which is news."""
     if track.marks[STUCK] or track.marks[INVALID]:
@@ -156,8 +170,10 @@ def follow(
         if not series.known:
             series.known, series.last, series.moved_at, series.pace, series.lively = True, time, time, 0, 0.0
             series.previous = series.usual = math.nan
+            series.usual_step = series.largest_step = series.moves = 0
         if valid and math.isnan(series.previous):
             series.previous = series.usual = level
+        paused = time - series.last > 4.0 * series.pace
         if time > series.last:
             step = time - series.last
             series.pace += (min(step // 4, series.pace) - series.pace // 4) if series.pace else step
@@ -167,10 +183,10 @@ def follow(
             series.moved_at = time
 
         implausible = False
-        if outlier and valid and series.lively > LIVELY:
+        if outlier and valid and not paused:
             reach = 0.5 * (upper[i] - lower[i])
             excess = abs(value - expected[i]) / reach if reach > 0 else scores[i]
-            implausible = excess > IMPLAUSIBLE and abs(level - series.previous) > 0.8 * abs(level - centre)
+            implausible = _implausible(series, level, centre, excess)
         repeated = series.open and track.quiet == 0 and value == track.latest
         # A detector gets used to a dead sensor's value; that is no recovery.
         outlier = outlier or (repeated and track.implausible)
@@ -209,7 +225,11 @@ def follow(
             count += 1
         if valid:
             series.lively += (moved - series.lively) / 16
-            series.previous = level
+            change, series.previous = abs(level - series.previous), level
+            if moved and not paused:
+                series.moves = min(series.moves + 1, MOVES)
+                series.usual_step += (change - series.usual_step) / series.moves
+                series.largest_step = max(change, 0.999 * series.largest_step)
             if not outlier:
                 series.usual += (level - series.usual) / 16
     return count
