@@ -105,6 +105,8 @@ class Worker:
         for name, node in self.nodes.items():
             if name in kept:
                 state = self._load(manifest, name)
+                for table in state.tables.values():
+                    table.disposable = True
                 node.restore(state)
                 self._memories[manifest.number][name] = state.memory
 

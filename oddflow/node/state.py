@@ -15,6 +15,8 @@ class TableState:
     arrays: dict[str, Array]  # always with `key`, `sid` and `seen`
     labels: pl.DataFrame | None = None
     shared: bool = False
+    # Restoring may use it up, to save memory.
+    disposable: bool = False
 
     def take(self, rows: Array) -> "TableState":
         labels = None if self.labels is None else self.labels[rows]

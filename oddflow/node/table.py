@@ -1,5 +1,6 @@
 """Virtual actors: one row of state arrays per series or sensor, found by its id."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from oddflow.records.times import DAWN, NEVER
 
 _SLOT = np.dtype([("key", np.uint64), ("row", np.int64)])  # row + 1, so that 0 is a free slot
 _RETIRED = DAWN - 1
+_MOVE_BYTES = 2**25
 
 
 class Table:
@@ -121,12 +123,13 @@ class Table:
         return TableState({name: self[name] for name in self._arrays}, labels, self._shared)
 
     def restore(self, state: TableState) -> None:
-        self.size = 0
-        self._reserve(max(len(state.arrays["key"]), 8))
-        for name, stored in state.arrays.items():
-            self.declare(name, stored.dtype, *stored.shape[1:])
-            self._arrays[name][(slice(len(stored)), *corner(stored))] = stored
-        self.size = len(state.arrays["key"])
+        stored = state.arrays if state.disposable else dict(state.arrays)
+        size, self.size = len(stored["key"]), 0
+        self._reserve(size + 8)
+        for name in list(stored):
+            self.declare(name, stored[name].dtype, *stored[name].shape[1:])
+            _move(stored, name, self._arrays[name], size)
+        self.size = size
         if state.labels is not None:
             self._labels = state.labels
         self._index()
@@ -140,7 +143,7 @@ class Table:
         # Untouched zeros take no memory, so spare capacity is free.
         new = np.zeros(shape, dtype)
         if name in self._arrays:
-            new[(slice(self.size), *corner(self[name]))] = self[name]
+            _move(self._arrays, name, new, self.size)
         self._arrays[name] = new
 
     def _reserve(self, capacity: int) -> None:
@@ -152,6 +155,17 @@ class Table:
         capacity = len(self._arrays["key"])
         self._slots = np.zeros(1 << (capacity * 4 // 3).bit_length(), _SLOT)
         _fill(self._slots, self["key"], self["seen"])
+
+
+def _move(arrays: dict[str, Array], name: str, target: Array, rows: int) -> None:
+    """Take an array out and copy it, freeing it from the end on the way, so that it is never in memory twice."""
+    source = arrays.pop(name)
+    chunk = max(_MOVE_BYTES // max(source[:1].nbytes, 1), 1)
+    for end in range(rows, 0, -chunk):
+        start = max(end - chunk, 0)
+        target[(slice(start, end), *corner(source))] = source[start:end]
+        with contextlib.suppress(ValueError):  # someone still looks at it
+            source.resize((start, *source.shape[1:]))
 
 
 def _compact(labels: pl.DataFrame) -> pl.DataFrame:

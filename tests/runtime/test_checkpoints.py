@@ -77,7 +77,7 @@ def test_nothing_is_overwritten_when_every_checkpoint_is_damaged(tmp_path):
     before = (tmp_path / "verdicts.csv").read_bytes()
     for folder in checkpoints(tmp_path):
         (folder / "detect.0.zip").write_bytes(b"")
-    with pytest.raises(RunError, match="every checkpoint in .* is damaged"):
+    with pytest.raises(RunError, match=r"every checkpoint in .* is damaged"):
         run_part(tmp_path)
     assert (tmp_path / "verdicts.csv").read_bytes() == before
 
