@@ -1,0 +1,1 @@
+"""Change tests: has a sensor's "normal" itself changed?"""
