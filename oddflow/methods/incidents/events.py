@@ -1,5 +1,6 @@
 """What the shards tell the merger."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -54,21 +55,26 @@ _NUMBERS |= {"track": np.uint64, "sid": np.uint64}
 EVENT = np.dtype([*_NUMBERS.items(), ("source", np.int64), ("opened", np.int64)], align=True)
 
 
-def as_frame(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataFrame | None) -> pl.DataFrame:
+class Found(NamedTuple):
+    events: Array
+    names: pl.DataFrame
+
+
+def identify(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataFrame) -> Found:
     """Complete a kernel's events with the ids and names found at their `source`."""
     source = events["source"]
-    columns = {name: events[name].copy() for name in _NUMBERS}
     tracks = combine_ids(keys[source], events["opened"].astype(np.uint64))
-    columns["track"] = np.where(events["action"] == CENSUS, events["track"], tracks)
-    columns["sid"], columns["lane"] = sids[source], np.full(len(events), lane)
-    frame = pl.DataFrame([pl.Series(name, values) for name, values in columns.items()])
-    known = [] if names is None else [name for name in NAMES if name in names]
-    if names is not None:
-        frame = frame.hstack(names[known][source])
+    events["track"] = np.where(events["action"] == CENSUS, events["track"], tracks)
+    events["sid"], events["lane"] = sids[source], lane
+    return Found(events, pl.DataFrame([names[name].gather(source) for name in NAMES if name in names]))
+
+
+def as_frame(found: Sequence[Found]) -> pl.DataFrame:
+    events = np.concatenate([part.events for part in found])
+    names = pl.concat([NO_EVENTS[list(NAMES)], *(part.names for part in found)], how="diagonal")
     # Adding "" copies a text, which would otherwise keep its whole batch alive.
-    return frame.select(
-        *_NUMBERS, *((pl.col(name) + "" if name in known else pl.lit(ALL)).alias(name) for name in NAMES)
-    )
+    names = names.select(pl.all().fill_null(ALL) + "")
+    return pl.DataFrame([*(pl.Series(name, events[name].copy()) for name in _NUMBERS), *names])
 
 
 NO_EVENTS = pl.DataFrame(

@@ -16,7 +16,9 @@ from oddflow.methods.incidents.events import (
     OUTLIERS,
     SILENCE,
     WARNINGS,
+    Found,
     as_frame,
+    identify,
 )
 from oddflow.methods.incidents.mute import unmuted_time
 from oddflow.node.base import Clock, Context, Processor
@@ -69,7 +71,9 @@ class Incidents(Processor[IncidentSettings]):
         watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else DAWN)
         found += self._pass_time(watermark, clock.final)
         self.memory["watermark"] = watermark
-        return pl.concat(found) if found else NO_EVENTS
+        if not found:
+            return NO_EVENTS
+        return self._put_off_silences(as_frame(found)) if self.settings.mute else as_frame(found)
 
     def inspect(self, sid: int) -> list[dict[str, Any]]:
         rhythms = self._sensors["rhythm"][self._sensors.of_sensor(sid)]
@@ -94,7 +98,7 @@ class Incidents(Processor[IncidentSettings]):
                     )
         return found
 
-    def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
+    def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
         times, marks = _view(frame["time"]), frames.codes(frame["kind"])
         causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
         numbers = [_view(frame[name]) for name in ("value", "expected", "lower", "upper", "score")]
@@ -107,14 +111,14 @@ class Incidents(Processor[IncidentSettings]):
         )
         return found + self._silences(_take(events, count))
 
-    def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
+    def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
         chance, unknown = _view(frame["probability"]), _view(pl.Series(np.full(frame.height, np.nan)))
         numbers, none = [chance, unknown, unknown, unknown, chance], np.zeros(frame.height, np.uint8)
         return self._follow(
             WARNINGS, frame, origin, _view(frame["time"]), frame["warning"], none, none, numbers
         )
 
-    def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[pl.DataFrame]:
+    def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
         frame = frame.with_columns(field=pl.lit(ALL))
         events = np.zeros(frame.height, EVENT)
         events["action"], events["cause"], events["source"] = OPEN, Cause.PROCESS, np.arange(frame.height)
@@ -122,12 +126,12 @@ class Incidents(Processor[IncidentSettings]):
         events["score"] = column(frame, "distance")
         events = events[self._unmuted(frame, np.ones(frame.height, np.bool_))]
         sids = column(frame, "sid")
-        return [as_frame(events, CHANGES, sids ^ origin, sids, frame)]
+        return [identify(events, CHANGES, sids ^ origin, sids, frame)]
 
     def _follow(
         self, lane: int, frame: pl.DataFrame, origin: np.uint64,
         times: Array, flags: pl.Series, marks: Array, causes: Array, numbers: list[Array],
-    ) -> list[pl.DataFrame]:  # fmt: skip
+    ) -> list[Found]:  # fmt: skip
         table, close_after = self._series[lane], self.settings.close_after
         keys, sids = frame["key"].to_numpy(), frame["sid"].to_numpy()
         joint, keys = keys == sids, keys ^ origin
@@ -147,7 +151,7 @@ class Incidents(Processor[IncidentSettings]):
             openings = np.flatnonzero(events["action"] == OPEN)
             targets = frame["target_time"].fill_null(frame["time"]).to_numpy()
             events["end"][openings] = targets[events["source"][openings]]
-        return [as_frame(events, lane, keys, sids, frame)]
+        return [identify(events, lane, keys, sids, frame)]
 
     def _unmuted(self, frame: pl.DataFrame, flagged: Array) -> Array:
         if not self.settings.mute or not flagged.any():
@@ -169,18 +173,19 @@ class Incidents(Processor[IncidentSettings]):
             [(wait.readings, wait.nanoseconds, self._idle, self.memory["watermark"])], silence.LIMITS
         )
 
-    def _silences(self, events: Array) -> list[pl.DataFrame]:
-        if not len(events):
-            return []
+    def _silences(self, events: Array) -> list[Found]:
         table = self._sensors
-        found = as_frame(events, SILENCE, table["key"], table["sid"], table.labels)
-        if self.settings.mute:
-            # A silence that outlasts its muting opens when that ends.
-            later = unmuted_time(found, self.settings.mute, self.context.timezone)
-            found = found.with_columns(time=pl.when(pl.col("action") == OPEN).then(later).otherwise("time"))
-        return [found.filter(pl.col("time") < NEVER)]
+        return [identify(events, SILENCE, table["key"], table["sid"], table.labels)] if len(events) else []
 
-    def _pass_time(self, watermark: int, final: bool) -> list[pl.DataFrame]:
+    def _put_off_silences(self, events: pl.DataFrame) -> pl.DataFrame:
+        """A silence that outlasts its muting opens when that ends."""
+        later = unmuted_time(events, self.settings.mute, self.context.timezone)
+        opens = (pl.col("lane") == SILENCE) & (pl.col("action") == OPEN)
+        return events.with_columns(time=pl.when(opens).then(later).otherwise("time")).filter(
+            pl.col("time") < NEVER
+        )
+
+    def _pass_time(self, watermark: int, final: bool) -> list[Found]:
         table = self._sensors
         rows = np.arange(table.size) if final else np.flatnonzero(table["due"] <= watermark)
         events = np.zeros(7 * len(rows), EVENT)
@@ -194,7 +199,7 @@ class Incidents(Processor[IncidentSettings]):
             rows = np.flatnonzero(series["known"] & (series["last"] <= max(watermark - self._idle, DAWN)))
             events = np.zeros(len(rows), EVENT)
             if count := tracks.expire(series, table["track"], events, rows, self._idle):
-                found.append(as_frame(events[:count], lane, table["key"], table["sid"], None))
+                found.append(identify(events[:count], lane, table["key"], table["sid"], table.labels))
             _forget(table, ~series["known"])
         return found
 
