@@ -5,6 +5,9 @@ import time
 import polars as pl
 
 from oddflow.node import harness
+from oddflow.records import frames
+from oddflow.records.frames import Batch
+from oddflow.records.kinds import Kind
 from oddflow.specs.http import HttpIn
 from tests.needs import free_port
 
@@ -56,3 +59,12 @@ def triples(readings):
 
 def dropped(source):
     return {what[9:]: count for what, count in source.counts.items() if what.startswith("dropped: ")}
+
+
+def verdicts(sensors):
+    """A verdict for each of these names. Every second one is an outlier."""
+    readings = pl.concat(harness.series([float(i)], sensor=name) for i, name in enumerate(sensors))
+    frame = readings.with_columns(
+        expected=float("nan"), score=pl.col("value"), outlier=pl.col("value") % 2 == 1
+    )
+    return Batch(Kind.VERDICT, "detect", pl.concat([frames.empty(Kind.VERDICT), frame], how="diagonal"))

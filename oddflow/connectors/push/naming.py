@@ -16,14 +16,17 @@ MAX_KEY_BYTES = 2000
 class Namer:
     """The first measurement is left out of keys. Any other is in them, as is that of a series without tags."""
 
-    def __init__(self, settings: PushedIn, memory: dict[str, Any], first_tags: Sequence[str] = ()) -> None:
+    def __init__(
+        self, settings: PushedIn, memory: dict[str, Any], first_tags: Sequence[str], untagged: str
+    ) -> None:
+        self._untagged = untagged
         self._settings = settings
         self._memory = memory
         memory["tags"] = list(settings.sensor or first_tags)
         memory["measurement"] = settings.measurement[0] if settings.measurement else None
 
     def name(self, series: pl.DataFrame, tags: pl.DataFrame) -> pl.DataFrame:
-        """Adds `sensor`, `tag_names` and `fault` to the wanted ones of `series` and `fallback`, in arrival order."""
+        """Adds `sensor`, `tag_names` and `fault` to the wanted ones of `series`, which are in arrival order."""
         settings, measurement = self._settings, pl.col("measurement")
         tags = tags.filter(pl.col("value") != "").unique(["series", "key"], keep="first")
         measurements = tags.filter(key=MEASUREMENT).select("series", measurement="value")
@@ -45,7 +48,7 @@ class Namer:
             else needs_measurement | pl.col("untagged")
         )
         extra = series.filter(needs_measurement).select(
-            "row", key=pl.lit(MEASUREMENT), value=pl.coalesce(measurement, "fallback")
+            "row", key=pl.lit(MEASUREMENT), value=measurement.fill_null(self._untagged)
         )
         tags = pl.concat([tags[extra.columns], extra])
         crowded = self._learn(tags)

@@ -43,10 +43,13 @@ class Listener(Protocol):
 
 
 class PushedSource(Source[S]):
-    def __init__(self, settings: S, context: Context, first_tags: Sequence[str] = ()) -> None:
+    def __init__(
+        self, settings: S, context: Context, first_tags: Sequence[str] = (), untagged: str = ""
+    ) -> None:
+        """Keys begin with `first_tags`. A point with no tag or measurement is of the sensor `untagged`."""
         super().__init__(settings, context)
         self._timeline = Timeline(self, settings.lateness)
-        self._namer = Namer(settings, self.memory, first_tags)
+        self._namer = Namer(settings, self.memory, first_tags, untagged or context.node)
         self._listener: Listener | None = None
         self._resources = contextlib.ExitStack()
         self._next_cut = 0.0
@@ -174,8 +177,7 @@ class PushedSource(Source[S]):
         values = values.hstack(origins[values["entry"]]).with_columns(
             pl.col("time").fill_null(pl.col("arrival"))
         )
-        series = values.unique("series", keep="first", maintain_order=True)
-        series = series.select("series", fallback=pl.col("topic").fill_null(self.context.node))
+        series = values.select("series").unique(maintain_order=True)
         values = values.join(self._namer.name(series, points.tags), on="series", maintain_order="left")
         self.count("readings of other fields or measurements left out", points.values.height - values.height)
         moment = pl.col("time")

@@ -8,6 +8,7 @@ import contextlib
 import errno
 import mmap
 import os
+import re
 import struct
 import threading
 import time
@@ -21,8 +22,8 @@ from oddflow.connectors.files.writers import _sync_folder
 from oddflow.errors import RunError
 from oddflow.records.times import SECOND
 
-_FORMAT = b"oddflow spool "
-_HEAD = _FORMAT + b"1\n"
+_HEAD = b"oddflow spool 1\n"
+_ANY_HEAD = re.compile(rb"oddflow spool [0-9]+\n")
 # 0xF5 is in no UTF-8 text, so that the next entry can be found after a damaged one.
 _MAGIC = b"\xf5\x0d\xdf\x10"
 # Magic and the checksum of all that follows; then sort, arrival, and the lengths of label and body.
@@ -56,7 +57,7 @@ class Spool:
     def __init__(self, folder: Path, limit: int, not_before: int = 0) -> None:
         self._folder = folder
         self._limit = limit
-        self._segment_size = min(limit // 8, _LARGEST_SEGMENT)
+        self.segment_size = min(limit // 8, _LARGEST_SEGMENT)
         self._lock = threading.Lock()
         self._file: int | None = None
         self._arrival = 0
@@ -148,7 +149,7 @@ class Spool:
             if size <= len(_HEAD):
                 return
             with mmap.mmap(file.fileno(), size, access=mmap.ACCESS_READ) as data:
-                if data[: len(_FORMAT)] == _FORMAT and data[: len(_HEAD)] != _HEAD:
+                if _ANY_HEAD.match(data[:32]) and data[: len(_HEAD)] != _HEAD:
                     raise RunError(f"{path} was written by a newer version of oddflow")
                 at = max(position - base, len(_HEAD))
                 while at < size:
@@ -167,7 +168,7 @@ class Spool:
         if self._interrupted:
             entries = [(Sort.PAUSE, b"", b""), *entries]
         self._interrupted = True
-        if self._file is None or self.end - self._bases[-1] >= self._segment_size:
+        if self._file is None or self.end - self._bases[-1] >= self.segment_size:
             self._begin_segment()
         assert self._file is not None
         at = self.end - self._bases[-1]

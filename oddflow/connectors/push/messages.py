@@ -1,0 +1,27 @@
+"""Records as the JSON objects that `mqtt.out` and `webhook.out` send."""
+
+import numpy as np
+import polars as pl
+
+from oddflow.records.frames import Batch, as_text_times
+from oddflow.records.keys import text_ids
+from oddflow.records.kinds import COLUMNS, Kind
+
+_FLAGS = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}
+
+
+def wanted(batch: Batch, only_outliers: bool) -> pl.DataFrame:
+    return batch.frame.filter(_FLAGS[batch.kind]) if only_outliers and batch.kind in _FLAGS else batch.frame
+
+
+def as_json(batch: Batch, flow: str) -> pl.Series:
+    """The public columns, where they come from, and a `record_id` that is the same whenever the record is."""
+    records = as_text_times(batch.frame.select(COLUMNS[batch.kind])).select(
+        pl.lit(batch.kind.value).alias("record"),
+        pl.lit(flow).alias("flow"),
+        pl.lit(batch.origin).alias("node"),
+        pl.all(),
+    )
+    texts = records.select(pl.struct(pl.all()).struct.json_encode()).to_series()
+    digits = np.frombuffer(text_ids(texts).astype(">u8").tobytes().hex().encode(), "S16")
+    return '{"record_id":"' + pl.Series(digits).cast(pl.String) + '",' + texts.str.slice(1)
