@@ -1,0 +1,107 @@
+"""`detect.ocsvm`: a one-class SVM with a Gaussian kernel, on whitened readings.
+
+The SVM's decision value sinks to a constant away from the data, so the score is built on `depth`, the root of
+minus the logarithm of the kernel sum. That orders readings in the same way, and grows like a distance.
+"""
+
+import math
+
+import numpy as np
+
+from oddflow.methods.detector import Readings, Scores
+from oddflow.methods.fitted import FittedDetector, Layout, Window
+from oddflow.methods.pca import FARTHEST, ellipsoid_layout, fit_ellipsoid, score_ellipsoid
+from oddflow.node.base import Context
+from oddflow.records.compiled import Array, kernel
+from oddflow.specs.classic import OcsvmSettings
+
+# The boundary leaves `nu` of normal readings outside. An outlier lies this much deeper, for one field.
+MARGIN = 1.7
+# At least `nu` of the training readings become support vectors. They may take this share of the room.
+ROOM = 0.75
+MOST_POINTS = 5000
+
+
+class OcsvmDetector(FittedDetector[OcsvmSettings]):
+    def __init__(self, settings: OcsvmSettings, context: Context) -> None:
+        super().__init__(settings, context, joint=True)
+
+    def layout(self, width: int) -> Layout:
+        most = self.settings.support_vectors
+        return ellipsoid_layout(width) | {
+            "vectors": (np.float32, (most, width)),
+            "weights": (np.float32, (most,)),  # they sum to 1; zeros follow the last
+            "gamma": (np.float64, ()),
+            "deepest": (np.float64, ()),  # the depth at which the score is 1
+        }
+
+    def fit_window(self, window: Window) -> dict[str, Array]:
+        from sklearn.svm import OneClassSVM
+
+        settings, ellipsoid = self.settings, fit_ellipsoid(window.values)
+        count, width = ellipsoid.points.shape
+        points = _thinned(
+            ellipsoid.points, min(count, int(ROOM * settings.support_vectors / settings.nu), MOST_POINTS)
+        )
+        gamma = settings.gamma / width
+        while (
+            len((svm := OneClassSVM(nu=settings.nu, gamma=gamma).fit(points)).support_)
+            > settings.support_vectors
+        ):
+            # A smoother boundary on fewer points needs fewer vectors.
+            gamma, points = gamma * 0.7, _thinned(points, len(points) * 9 // 10)
+        total = svm.dual_coef_.sum()
+        boundary = math.sqrt(max(-math.log(svm.offset_[0] / total), 0.0))
+        return ellipsoid.arrays() | {
+            "vectors": svm.support_vectors_,
+            "weights": svm.dual_coef_[0] / total,
+            "gamma": np.array(gamma),
+            "deepest": np.array(boundary + MARGIN / math.sqrt(width)),
+        }
+
+    def score(self, readings: Readings) -> Scores:
+        units = self.units
+        scores, whitened = score_ellipsoid(units, readings)
+        scores.score = readings.sensitivity * _score(
+            units["has_model"], units["vectors"], units["weights"], units["gamma"], units["deepest"],
+            readings.rows, whitened, readings.widths,
+        )  # fmt: skip
+        # The ellipsoid gives the band. Where it disagrees with the SVM, it is moved to the right side of the value.
+        value = readings.values[np.arange(len(readings)), scores.slots]
+        wrong = np.flatnonzero((scores.score > 1) != ((value < scores.lower) | (value > scores.upper)))
+        expected = scores.expected[wrong]
+        reach = np.abs(value[wrong] - expected) / np.maximum(scores.score[wrong], 0.5)
+        scores.lower[wrong], scores.upper[wrong] = expected - reach, expected + reach
+        return scores
+
+
+def _thinned(points: Array, count: int) -> Array:
+    """Drawn at random, as a stride could fall in step with a cycle."""
+    if count >= len(points):
+        return points
+    return points[np.sort(np.random.default_rng(0).choice(len(points), count, replace=False))]
+
+
+@kernel
+def _score(
+    has_model: Array, vectors: Array, weights: Array, gammas: Array, deepest: Array,
+    rows: Array, whitened: Array, widths: Array,
+) -> Array:  # fmt: skip
+    scores, exponents = np.full(len(rows), np.nan), np.empty(weights.shape[1])
+    for i, row in enumerate(rows):
+        if not has_model[row]:
+            continue
+        count, nearest = 0, np.inf
+        while count < len(exponents) and weights[row, count] > 0:
+            squared = 0.0
+            for c in range(widths[i]):
+                squared += min(abs(whitened[i, c] - vectors[row, count, c]), FARTHEST) ** 2
+            exponents[count] = gammas[row] * squared
+            nearest = min(nearest, exponents[count])
+            count += 1
+        # Relative to the nearest vector, or the sum would be zero far from the data.
+        total = 0.0
+        for j in range(count):
+            total += weights[row, j] * math.exp(nearest - exponents[j])
+        scores[i] = math.sqrt(max(nearest - math.log(total), 0.0)) / deepest[row]
+    return scores
