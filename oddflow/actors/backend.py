@@ -39,5 +39,5 @@ class Backend(Protocol):
 
     def result(self, pending: Pending) -> Any: ...
 
-    def relay_logs(self, actors: list[Actor]) -> None:
+    def relay_logs(self, actors: list[Actor], wait: bool) -> None:
         """Pass on to this process's log what these actors have logged."""

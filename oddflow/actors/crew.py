@@ -122,8 +122,8 @@ class Crew:
                         parcels[later][lane % len(parcels[later])].append(parcel)
         return flight
 
-    def relay_logs(self) -> None:
-        self.backend.relay_logs([*self.everyone, *filter(None, [self._supervisor])])
+    def relay_logs(self, wait: bool = False) -> None:
+        self.backend.relay_logs([*self.everyone, *filter(None, [self._supervisor])], wait)
 
     def dismiss(self, grace: float) -> None:
         """Give the actors a moment to close their nodes, and end them."""
@@ -133,7 +133,7 @@ class Crew:
         deadline = time.monotonic() + grace
         with contextlib.suppress(Exception):
             if all(call.backend.done(call.pending, max(deadline - time.monotonic(), 0)) for call in calls):
-                self.relay_logs()
+                self.relay_logs(wait=True)
         for actor in filter(None, [*self.everyone, self._supervisor]):
             actor.kill()
 

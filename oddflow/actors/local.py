@@ -76,5 +76,5 @@ class LocalBackend:
     def result(self, pending: Future[Any]) -> Any:
         return pending.result()
 
-    def relay_logs(self, actors: list[Actor]) -> None:
+    def relay_logs(self, actors: list[Actor], wait: bool) -> None:
         """They log in this process already."""

@@ -109,7 +109,7 @@ class Pump:
         if self._stop_by and now > max(self._stop_by, self._tally.moved + DRAIN_SECONDS):
             kept = "The next run continues from the last checkpoint." if self._checkpoints else ""
             raise RunError(f"the flow did not drain within {DRAIN_SECONDS:g} s. {kept}".strip())
-        if now >= self._next_relay and self._tally.flowing_since:
+        if now >= self._next_relay:
             self._next_relay = now + 1
             self._crew.relay_logs()
         self._controls.progress(self._tally)

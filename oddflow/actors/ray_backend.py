@@ -1,5 +1,6 @@
 """Actors on Ray. Import this only through `ray_start`."""
 
+import contextlib
 import functools
 import logging
 import os
@@ -73,19 +74,32 @@ def _result(pending: Pending) -> Any:
 
 class RayActor:
     def __init__(self, handle: Any) -> None:
-        self.handle = handle
+        self._handle = handle
+        self._logs: Pending = None
 
     def call(self, method: str, *arguments: Any) -> Pending:
-        return self.handle.call.remote(method, *arguments)
+        return self._handle.call.remote(method, *arguments)
 
     def call_many(self, count: int, method: str, *arguments: Any) -> list[Pending]:
-        return list(self.handle.call.options(num_returns=count).remote(method, *arguments))
+        return list(self._handle.call.options(num_returns=count).remote(method, *arguments))
 
     def result(self, pending: Pending) -> Any:
         return _result(pending)
 
     def kill(self) -> None:
-        ray.kill(self.handle)
+        ray.kill(self._handle)
+
+    def relay_logs(self, wait: bool) -> None:
+        """Without waiting, this passes on the answer to the question before, as a busy actor must not stall us."""
+        if self._logs is not None and not wait and not ray.wait([self._logs], timeout=0)[0]:
+            return
+        answered, self._logs = [self._logs] if self._logs else [], self._handle.logs.remote()
+        if wait:
+            answered, self._logs = [*answered, self._logs], None
+        with contextlib.suppress(ActorLost):  # the next step notices
+            for pending in answered:
+                for name, level, message in _result(pending):
+                    logging.getLogger(name).log(level, "%s", message)
 
 
 class RayBackend:
@@ -115,12 +129,7 @@ class RayBackend:
     def result(self, pending: Pending) -> Any:
         return _result(pending)
 
-    def relay_logs(self, actors: list[Actor]) -> None:
-        asked = [actor.handle.logs.remote() for actor in actors if isinstance(actor, RayActor)]
-        for pending in asked:
-            try:
-                records = _result(pending)
-            except ActorLost:
-                continue  # the next step notices
-            for name, level, message in records:
-                logging.getLogger(name).log(level, "%s", message)
+    def relay_logs(self, actors: list[Actor], wait: bool) -> None:
+        for actor in actors:
+            if isinstance(actor, RayActor):
+                actor.relay_logs(wait)

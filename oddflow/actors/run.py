@@ -21,6 +21,7 @@ from oddflow.actors.routing import Routing
 from oddflow.actors.store import Store
 from oddflow.actors.tally import Tally
 from oddflow.actors.worker import Setup
+from oddflow.connectors.retry import LONGEST_PAUSE, Unavailable
 from oddflow.errors import RunError
 from oddflow.flows.model import Flow
 from oddflow.flows.plan import Layer, plan_flow
@@ -63,6 +64,12 @@ class Run:
                         self.tally.return_to(self._pump.committed_mark)
                     losses, safe = 1 if self.tally.readings > safe else losses + 1, self.tally.readings
                     self._prepare_recovery(loss, losses)
+                except Unavailable as outage:
+                    # At the first start it is more likely a mistake in the flow than an outage.
+                    if not self.tally.recoveries or self._controls.stopping():
+                        raise
+                    log.warning("%s Trying again in %g s.", outage, LONGEST_PAUSE)
+                    time.sleep(LONGEST_PAUSE)
 
     def inspect(self, sensor: str) -> dict[str, list[dict[str, Any]]]:
         """What each node holds for one sensor. May be called from another thread."""
@@ -70,7 +77,8 @@ class Run:
         if crew is None:
             raise RunError("the flow is starting; ask again in a moment")
         identity = pl.DataFrame({"sensor": [sensor], "sid": pl.Series([sid], dtype=pl.UInt64)})
-        lane, found = int(crew.setup.routing.shard_of(identity)[0]), {}
+        lane = int(crew.setup.routing.shard_of(identity)[0])
+        found: dict[str, list[dict[str, Any]]] = {}
         for layer in (Layer.SHARD, Layer.PREDICTOR):
             if layer in crew.stages:
                 call = crew.call(crew.stages[layer][lane], "inspect", sid)

@@ -77,7 +77,8 @@ def check_report_path(path: Path) -> None:
 @contextlib.contextmanager
 def collected(flow: Flow, kinds: frozenset[Kind] = RESULTS, local: bool = True) -> Iterator[Results]:
     with tempfile.TemporaryDirectory(prefix="oddflow-") as scratch:
-        nodes, files = dict(flow.nodes), {}
+        nodes = dict(flow.nodes)
+        files: dict[str, Path] = {}
         for node in flow.nodes.values():
             if node.settings.gives in kinds:
                 tap, files[node.name] = f"_{node.name}", Path(scratch, f"{len(files)}.parquet")

@@ -1,11 +1,13 @@
 """The typed settings of a node: its one declaration, from which validation, schema and help come."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
+import pydantic
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -20,6 +22,9 @@ from pydantic import (
 from oddflow.errors import suggestion
 from oddflow.records.kinds import Kind
 from oddflow.records.times import format_duration, parse_duration, parse_moment
+
+# Defaults are written as a user would and then validated, which pydantic's own annotation of `Field` does not allow.
+Field: Callable[..., Any] = pydantic.Field
 
 Role = Literal["source", "shard", "predictor", "sink"]
 

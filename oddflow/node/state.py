@@ -69,7 +69,7 @@ def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     return pl.concat(frames)
 
 
-def corner(array: Array) -> tuple[slice, ...]:
+def corner(array: Array) -> tuple[Any, ...]:
     """The index of an array's trailing dimensions within a wider one."""
     return tuple(slice(size) for size in array.shape[1:])
 

@@ -32,7 +32,7 @@ class Table:
         self._idle = NEVER if evict_after is None else evict_after
         self._shared = shared
         self._slots = np.zeros(16, _SLOT)
-        self._arrays = {
+        self._arrays: dict[str, Array] = {
             "key": np.zeros(8, np.uint64),
             "sid": np.zeros(8, np.uint64),
             "seen": np.zeros(8, np.int64),
@@ -57,7 +57,7 @@ class Table:
         """Add an array with this shape per row, or widen it to at least this shape with zeros."""
         old = self._arrays.get(name)
         if old is not None:
-            shape = tuple(max(sizes) for sizes in zip(shape, old.shape[1:], strict=True))
+            shape = tuple(np.maximum(shape, old.shape[1:]).tolist())
         if old is None or shape != old.shape[1:]:
             self._allocate(name, dtype, (len(self._arrays["key"]), *shape))
 
@@ -205,15 +205,18 @@ def _assign(
     keys: Array, times: Array, start: int, rows: Array, creators: Array,
 ) -> tuple[int, int]:  # fmt: skip
     """Look up or create rows until done or full. Returns the records done and the new size."""
-    created = 0
+    created, row = 0, -1
     for i in range(start, len(keys)):
-        slot = slots[_probe(slots, keys[i])]
-        row = slot["row"] - 1
+        # A fleet tends to report in the same order each time, and the next row is in the CPU's cache.
+        row += 1
+        if row == size or row_keys[row] != keys[i] or seen[row] == _RETIRED:
+            row = slots[_probe(slots, keys[i])]["row"] - 1
         if row < 0 or (idle != NEVER and times[i] - seen[row] > idle):
             if size == len(row_keys):
                 return i, size
             if row >= 0:
                 seen[row] = _RETIRED
+            slot = slots[_probe(slots, keys[i])]
             row, size = size, size + 1
             slot["key"], slot["row"] = keys[i], size
             row_keys[row], seen[row] = keys[i], times[i]

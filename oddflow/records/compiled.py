@@ -22,4 +22,4 @@ def kernel(function: F) -> F:
 
 def column(frame: pl.DataFrame, name: str) -> Array:
     """A writable, contiguous copy; read-only arrays would make every kernel compile twice. Null floats are NaN."""
-    return np.array(frame[name].to_numpy(), order="C")
+    return np.ascontiguousarray(frame[name].to_numpy(writable=True))
