@@ -83,7 +83,8 @@ def draw(
     off_scale = []
     for edge, values, sign, limit in (("top", high, 1, top), ("bottom", low, -1, bottom)):
         if (sign * values > sign * limit).any():
-            farthest = np.nanargmax(sign * values)
+            peaks = np.flatnonzero(values == values[np.nanargmax(sign * values)])
+            farthest = peaks[-1 if x[peaks[0]] > WIDTH / 2 else 0]  # The label extends towards the middle.
             off_scale.append(OffScale(100 * x[farthest] / WIDTH, edge, number(values[farthest])))
     dots = {(at, int(y)) for odd in (odd_low, odd_high) for at, y in zip(x, down(odd), strict=True) if y == y}
     return Chart(

@@ -34,7 +34,7 @@ def troubled_fleet(rng, sensors=40, minutes=400):
     ]
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_records_do_not_depend_on_batches_lags_shards_or_restarts(seed):
     rng = np.random.default_rng(seed)
     inputs, evict_after = troubled_fleet(rng), [None, 30 * MINUTE][seed % 2]

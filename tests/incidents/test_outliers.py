@@ -38,6 +38,9 @@ def test_an_event_is_one_open_and_one_closed_record():
     )
     assert (opened["peak_score"], closed["peak_score"]) == (1.5, 3.0)
     assert opened["text"] == "temperature rose to 31 at 01:00, expected 21-29."
+    assert (
+        closed["text"] == "temperature spiked to 37 from 01:00 to 01:07, expected 21-29. Likely the process."
+    )
 
 
 def test_close_after_can_be_a_duration():

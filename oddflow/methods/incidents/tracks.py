@@ -46,7 +46,7 @@ TRACK = np.dtype(
     [
         *((name, np.int64) for name in ("opened", "start", "end", "outliers", "quiet", "repeats")),
         *((name, np.float64) for name in ("base", "unit", "steps", "deviations", "side", "latest")),
-        *((name, np.float64) for name in ("score", "value", "lower", "upper", "farthest", "frozen_value")),
+        *((name, np.float64) for name in ("score", "value", "lower", "upper", "expected", "frozen_value")),
         ("marks", np.int32, INVALID + 1),
         *((name, np.int32) for name in ("crossings", "adjacent", "readings_away")),
         *((name, np.uint8) for name in ("kind", "told")),
@@ -197,6 +197,7 @@ def follow(
         if opens:
             tracks[rows[i]] = blank[0]
             series.open, track.opened, track.quiet, track.kind = True, time, TAIL, max(mark, SPIKE)
+            track.expected = series.usual if math.isnan(expected[i]) else expected[i]
             track.start = min(series.moved_at, time) if mark == STUCK else time
             track.value, track.lower, track.upper, track.implausible = value, lower[i], upper[i], implausible
         if series.open:
@@ -208,8 +209,8 @@ def follow(
                     mark = STUCK
                 if mark in (STUCK, INVALID):
                     track.frozen_value = value
-                elif abs(value - expected[i]) > track.farthest and (opens or not joint[i]):
-                    track.farthest, track.value = abs(value - expected[i]), value
+                elif abs(value - track.expected) > abs(track.value - track.expected) and not joint[i]:
+                    track.value = value
                 track.adjacent += track.quiet == 0
                 track.marks[max(mark, SPIKE)] += 1
                 track.outliers, track.end, track.quiet, track.latest = track.outliers + 1, time, 0, value
