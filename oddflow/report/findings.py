@@ -92,7 +92,10 @@ def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
     # Doubling the score counts as much as lasting four times as long.
     gravity = pl.col("peak_score").fill_null(1.5).clip(1, 16).log() + 0.5 * readings.log1p()
     gravity += FLEET_WEIGHT * (pl.col("sensor") == ALL)
-    return latest.with_columns(until=until).sort(pl.col("kind").is_in(HINTS), -gravity, "start", "id")
+    latest = latest.with_columns(until=until, gravity=gravity).sort(-pl.col("gravity"), "start", "id")
+    # Each further incident of a kind is less news, so that one kind does not fill the top of the list.
+    news = pl.col("gravity") - pl.int_range(1, pl.len() + 1).over("kind", "cause").log()
+    return latest.sort(pl.col("kind").is_in(HINTS), -news, maintain_order=True)
 
 
 def choose(ranked: pl.DataFrame, series: pl.DataFrame) -> pl.DataFrame:
