@@ -1,6 +1,7 @@
 """Drives one crew: keeps a bounded number of steps in flight, and takes checkpoints between them."""
 
 import logging
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -31,6 +32,8 @@ class Controls:
 
     # Asked often; True drains the flow.
     stopping: Callable[[], bool] = lambda: False
+    # Whether the state is thrown away after this stop, so that the nodes must give up all they hold.
+    for_good: Callable[[], bool] = lambda: False
     progress: Callable[[Tally], None] = lambda tally: None
     # Raises if the state is no longer this run's.
     confirm_lock: Callable[[], None] = lambda: None
@@ -63,7 +66,8 @@ class Pump:
         self._clocks = {task.name: Clock(DAWN) for task in crew.setup.plan.layer(Layer.SOURCE)}
         self._sensors = [0] * len(crew.setup.routing)
         self._steps = 0
-        self._final = False
+        self._final = self._ending = False
+        self._winding: list[str] = []
         self._saving: _Saving | None = None
         self._next_save = self._next_health = self._next_relay = 0.0
         self._stop_by: float | None = None
@@ -86,10 +90,8 @@ class Pump:
         self._next_health = time.monotonic() + HEALTH_SECONDS
         while not self._final:
             self._look_up()
-            if self._stop_by and self._checkpoints:
-                self._land(0)
-                if not self._tally.waiting or self._stop_by - time.monotonic() < DRAIN_SECONDS / 2:
-                    break  # what still waits is in the checkpoint
+            if self._stop_by and self._drained(self._stop_by):
+                break
             self._launch()
             if self._checkpoints and not self._saving and time.monotonic() >= self._next_save:
                 self._begin_save(self._checkpoints)
@@ -114,9 +116,30 @@ class Pump:
             self._crew.relay_logs()
         self._controls.progress(self._tally)
 
+    def _drained(self, deadline: float) -> bool:
+        """Whether a flow that is stopping can take its last checkpoint now."""
+        self._land(0)
+        sources = self._crew.sources
+        pushed = [name for name in sources if self._crew.setup.plan.tasks[name].settings.pushed]
+        given = self.wait(self._crew.call_all([sources[name] for name in pushed], "wind_down"))
+        self._winding = [name for name, all_given in zip(pushed, given, strict=True) if not all_given]
+        if not self._checkpoints or self._controls.for_good():
+            self._ending = not self._winding
+            return False
+        # What is left after half the time is safe in spools and mailboxes.
+        return not (self._winding or self._tally.waiting) or deadline - time.monotonic() < DRAIN_SECONDS / 2
+
+    def _allowances(self) -> list[int]:
+        """Shards fill at the same time, so none may take all the room: at most its share and six deviations."""
+        limit = self._runtime.max_sensors
+        share, room = limit / self._crew.setup.routing.shards, limit - sum(self._sensors)
+        return [min(own + room, math.ceil(share + 6 * math.sqrt(share))) for own in self._sensors]
+
     def _readable(self) -> list[str]:
-        if self._stop_by or self._tally.waiting > MAX_WAITING:
+        if self._tally.waiting > MAX_WAITING:
             return []
+        if self._stop_by:
+            return self._winding
         running = {name: clock.watermark for name, clock in self._clocks.items() if not clock.final}
         plan = self._crew.setup.plan
         ordered = [watermark for name, watermark in running.items() if not plan.tasks[name].pushed]
@@ -136,9 +159,7 @@ class Pump:
         if time.monotonic() >= self._next_health:
             self._next_health = time.monotonic() + HEALTH_SECONDS
             health = self._tally.health()
-        room = self._runtime.max_sensors - sum(self._sensors)
-        ending = self._stop_by is not None and not self._checkpoints
-        step = Step(self._steps, [own + room for own in self._sensors], ending, health)
+        step = Step(self._steps, self._allowances(), self._ending, health)
         self._flights.append(crew.launch(step, names, dict(zip(sliced, plans, strict=True))))
         self._steps += 1
 

@@ -120,7 +120,8 @@ class Run:
     def _run_from(self, manifest: Manifest | None, work_folder: Path) -> None:
         runtime = self.flow.runtime
         shards = min(self._backend.cpus(), MAX_AUTO_SHARDS) if runtime.shards == "auto" else runtime.shards
-        setup = Setup(self._plan, Routing(shards, tuple(runtime.dedicated)), self._store, work_folder)
+        routing = Routing(shards, tuple(runtime.dedicated))
+        setup = Setup(self._plan, routing, self._store, work_folder, continued=manifest is not None)
         crew = Crew(setup, self._backend)
         pump = Pump(
             crew, self.tally, self._controls, self._checkpoints, manifest.number if manifest else None

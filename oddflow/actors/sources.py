@@ -37,6 +37,10 @@ class SourceActor(Worker):
     def describe(self) -> list[str]:
         return self._source.describe()
 
+    def wind_down(self) -> bool:
+        with naming(self._task.node):
+            return self._source.wind_down()
+
     def read(self) -> list[Any]:
         """The step's report, then each shard's share."""
         with self.in_order(), naming(self._task.node):

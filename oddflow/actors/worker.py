@@ -34,6 +34,7 @@ class Setup:
     store: Store | None
     # On the machine of the run; each node has a folder below it.
     work_folder: Path
+    continued: bool = False
 
     def context(self, task: Task, index: int = 0, instances: int = 1) -> Context:
         flow = self.plan.flow
@@ -46,6 +47,7 @@ class Setup:
             batch_size=flow.runtime.batch_size,
             evict_after=flow.runtime.evict_after,
             folder=self.work_folder / task.node,
+            continued=self.continued,
             index=index,
             instances=instances,
         )

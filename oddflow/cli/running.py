@@ -48,8 +48,15 @@ class Session:
             self._exit.callback(self._clear_progress)
             yield self
 
-    def prepare(self, flow: Flow, also_stopping: Callable[[], bool] = lambda: False) -> Run:
-        return Run(flow, self._backend, Controls(lambda: self.signalled or also_stopping(), self._progress))
+    def prepare(
+        self, flow: Flow, also_stopping: Callable[[], bool] = lambda: False, scratch_state: bool = False
+    ) -> Run:
+        controls = Controls(
+            stopping=lambda: self.signalled or also_stopping(),
+            for_good=lambda: scratch_state and self.signalled,
+            progress=self._progress,
+        )
+        return Run(flow, self._backend, controls)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if self.signalled:

@@ -57,9 +57,8 @@ def run_watching(session: Session, path: Path, flow: Flow) -> Run:
     with tempfile.TemporaryDirectory(prefix="oddflow-") as scratch:
         while True:
             # Without `state`, what the nodes have learned still has to cross from one version to the next.
-            current = session.prepare(
-                replace(flow, state=flow.state or f"{scratch}/{flow.name}"), watcher.edited
-            )
+            with_state = replace(flow, state=flow.state or f"{scratch}/{flow.name}")
+            current = session.prepare(with_state, watcher.edited, scratch_state=flow.state is None)
             try:
                 with serving_status(current, flow):
                     current.execute()

@@ -42,6 +42,8 @@ class Context:
     evict_after: int | None = None
     # A local folder for this node alone, perhaps not yet created. It outlives the run if the flow has state.
     folder: Path | None = None
+    # The flow continues from a checkpoint, whether or not this node does.
+    continued: bool = False
     # Which of how many instances this is.
     index: int = 0
     instances: int = 1
@@ -149,6 +151,10 @@ class Source(Node[S], ABC):
     @abstractmethod
     def read(self) -> Chunk:
         """The next readings, perhaps none. Not called again in this run after a final clock."""
+
+    def wind_down(self) -> bool:
+        """The flow is stopping: accept no more. Returns whether `read` has given all that was accepted."""
+        return True
 
     def describe(self) -> list[str]:
         """Lines that tell the user how the input is being read. Called after `open`."""

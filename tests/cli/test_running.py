@@ -67,3 +67,22 @@ def test_watch_applies_good_edits_keeps_state_and_survives_bad_ones(tmp_path):
     steps = verdicts["time"].str.to_datetime(time_unit="ns", time_zone="UTC").sort().diff().drop_nulls()
     assert steps.n_unique() == 1, "no reading is lost or doubled"
     assert verdicts["score"][150:].null_count() == 0, "the detector did not warm up again"
+
+
+def test_a_watched_flow_without_state_gives_up_what_it_holds_at_a_signal(tmp_path):
+    nodes = {
+        "readings": {
+            "type": "simulate.in",
+            "sensors": 1,
+            "readings": None,
+            "live": True,
+            "wires": ["weekly"],
+        },
+        "weekly": {"type": "resample", "every": "7d", "wires": ["out"]},
+        "out": {"type": "file.out", "path": "means.csv"},
+    }
+    with Oddflow("run", write_flow(tmp_path, nodes), "--local", "--watch") as process:
+        process.until_read(1)
+        process.interrupt()
+        assert process.wait() == 0, process.err
+    assert written(tmp_path / "means.csv").height == 1

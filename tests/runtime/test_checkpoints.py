@@ -9,7 +9,7 @@ import pytest
 from oddflow.actors import lock, worker
 from oddflow.actors.store import Store
 from oddflow.errors import RunError
-from tests.runtime.helpers import assert_same_files, run_here, whole_graph
+from tests.runtime.helpers import assert_same_files, run_here, whole_graph, written
 
 SMALL_BATCHES = {"batch_size": 600}
 
@@ -137,3 +137,14 @@ def test_the_lease_of_a_dead_run_is_taken_over(tmp_path, monkeypatch):
 
 def test_credentials_in_a_state_url_are_not_shown():
     assert str(Store("sftp://me:hunter2@host/state?key=hunter2")) == "sftp://host/state"
+
+
+def test_a_file_sink_that_starts_afresh_keeps_its_old_file(tmp_path):
+    nodes = {
+        "in": {"type": "simulate.in", "sensors": 1, "readings": 60, "wires": ["out"]},
+        "out": {"type": "file.out", "path": "out.csv"},
+    }
+    run_part(tmp_path, nodes=nodes)
+    nodes["in"] |= {"readings": 70, "wires": ["detect"]}
+    run_part(tmp_path, nodes=nodes | {"detect": {"type": "detect.auto", "wires": ["out"]}})
+    assert (written(tmp_path / "out.1.csv").shape, written(tmp_path / "out.csv").shape) == ((60, 4), (10, 10))

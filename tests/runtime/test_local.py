@@ -146,3 +146,8 @@ def test_a_slow_sink_slows_the_source(monkeypatch):
 
     Run(flow, controls=Controls(progress=progress)).execute()
     assert max(seen[:12]) <= 4 < len(taken)
+
+
+def test_shards_that_fill_at_once_stay_near_the_limit(tmp_path):
+    nodes = {"in": {"type": "simulate.in", "sensors": 100_000, "readings": 1}}
+    assert 40_000 <= run_here(tmp_path, nodes, runtime={"max_sensors": 40_000, "shards": 4}).sensors <= 42_400

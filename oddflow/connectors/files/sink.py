@@ -1,5 +1,6 @@
 """`file.out`: writes each record to a file exactly once, whatever crashes."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -28,6 +29,9 @@ class FileSink(Sink[FileOut]):
 
     def open(self) -> None:
         path, position = self.settings.path, self.memory["position"]
+        if self.memory.get("kind", self._kind) != self._kind:
+            position = None
+        self.memory["kind"] = self._kind.value
         with self._explained():
             path.parent.mkdir(parents=True, exist_ok=True)
             writer = _WRITERS[path.suffix.lower()](path, frames.empty(self._kind).select(COLUMNS[self._kind]))
@@ -35,6 +39,7 @@ class FileSink(Sink[FileOut]):
                 self.log.warning("%s is gone, so it starts anew with the records from now on", shown(path))
                 position = None
             if not position:
+                self._keep_earlier_file()
                 writer.start()
         self._writer = writer
 
@@ -67,6 +72,14 @@ class FileSink(Sink[FileOut]):
         if writer:
             with self._explained():
                 writer.close()
+
+    def _keep_earlier_file(self) -> None:
+        """A flow that continues will not give its earlier records again."""
+        path = self.settings.path
+        if self.context.continued and path.is_file():
+            names = (path.with_suffix(f".{number}{path.suffix}") for number in itertools.count(1))
+            kept = path.rename(next(name for name in names if not name.exists()))
+            self.log.warning("%s starts anew; what it held is now in %s", shown(path), shown(kept))
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
