@@ -14,6 +14,8 @@ from oddflow.cli.running import run_to_end
 from oddflow.errors import InputError, RunError
 from oddflow.flows.model import Flow, FlowNode
 from oddflow.records.kinds import RESULTS, Kind
+from oddflow.records.times import format_moment
+from oddflow.report import findings, write_report
 from oddflow.specs.files import FileOut
 
 LISTED_INCIDENTS = 10
@@ -31,21 +33,14 @@ class Results:
         ]
 
     def print_incidents(self) -> None:
-        everything = pl.concat(self.of(Kind.INCIDENT))
-        latest = (
-            everything.sort("time")
-            .unique("id", keep="last")
-            .sort("peak_score", "id", descending=True, nulls_last=True)
-        )
-        found = latest.select(pl.len()).collect().item()
-        worst = latest.head(LISTED_INCIDENTS).with_columns(pl.col("start").dt.to_string("%Y-%m-%dT%H:%M:%SZ"))
-        rows = worst.select("start", "sensor", "kind", "cause", "text").fill_null("").collect().rows()
+        series = findings.survey([findings.plain(frame, Kind.VERDICT) for frame in self.of(Kind.VERDICT)])
+        ranked = findings.rank(findings.plain(pl.concat(self.of(Kind.INCIDENT)), Kind.INCIDENT), series)
+        found, worst = ranked.height, ranked.head(LISTED_INCIDENTS)
+        rows = worst.select("start", "sensor", "kind", "cause", "text").fill_null("").rows()
         print(f"\n{found:,} incident{'' if found == 1 else 's'}{', the worst first:' if found else '.'}")
-        print_table([(f"  {start}", *rest) for start, *rest in rows])
+        print_table([(f"  {format_moment(start)}", *rest) for start, *rest in rows])
 
     def write_report(self, path: Path, title: str) -> None:
-        from oddflow.report import write_report
-
         joined = {kind: pl.concat(frames) if (frames := self.of(kind)) else None for kind in RESULTS}
         try:
             write_report(
@@ -75,12 +70,12 @@ def check_report_path(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def collected(flow: Flow, kinds: frozenset[Kind] = RESULTS, local: bool = True) -> Iterator[Results]:
+def collected(flow: Flow, local: bool = True) -> Iterator[Results]:
     with tempfile.TemporaryDirectory(prefix="oddflow-") as scratch:
         nodes = dict(flow.nodes)
         files: dict[str, Path] = {}
         for node in flow.nodes.values():
-            if node.settings.gives in kinds:
+            if node.settings.gives in RESULTS:
                 tap, files[node.name] = f"_{node.name}", Path(scratch, f"{len(files)}.parquet")
                 nodes[node.name] = replace(node, wires=(*node.wires, tap))
                 nodes[tap] = FlowNode(tap, FileOut.model_validate({"path": files[node.name]}))

@@ -7,7 +7,6 @@ import typer
 
 from oddflow.cli import scan_flow
 from oddflow.errors import InputError
-from oddflow.records.kinds import RESULTS, Kind
 
 
 def scan(
@@ -44,7 +43,7 @@ def scan(
 
     if report:
         check_report_path(report)
-    with collected(flow, RESULTS if report else frozenset({Kind.INCIDENT})) as results:
+    with collected(flow) as results:
         print_summary(results.run)
         results.print_incidents()
         if report:

@@ -82,6 +82,7 @@ class Detector(Processor[D]):
     def judge(self, frame: pl.DataFrame) -> pl.DataFrame:
         """Verdicts for rows that have passed the gate."""
         readings = self.valid_readings(frame, self.units.rows(frame, "life"))
+        self.count("relearned", int(readings.restart.sum()))
         return self.verdicts(frame, self.score(readings))
 
     def valid_readings(self, frame: pl.DataFrame, rows: Array) -> Readings:

@@ -44,7 +44,7 @@ def _template(topic: str) -> str:
     return topic
 
 
-_Topic = Annotated[str, Field(pattern=r"^\P{C}+$", max_length=500)]
+_Topic = Annotated[str, Field(pattern=r"^[^\x00-\x1f\x7f-\x9f]+$", max_length=500)]
 
 
 class Broker(Settings):
