@@ -98,6 +98,9 @@ class FittedDetector(Detector[F]):
         if self.joint:
             self._widen(frame["values"].to_numpy().shape[1])
         rows, sensors = self.units.rows(frame, "life"), self._sensors.rows(frame, "sid")
+        if self.context.evict_after is not None:
+            # A sensor that returns within this batch must not overtake its own mailbox.
+            sensors = self._sensors.find(column(frame, "sid"))
         cycle = self.units["cycle"]
         cycle["key"][rows] = frame["key"].to_numpy()
         np.maximum.at(cycle["width"], rows, frame["width"].to_numpy().astype(np.int32) if self.joint else 1)

@@ -83,15 +83,19 @@ class Gate:
     def _latest_changes(self, frame: pl.DataFrame, times: Array, changes: pl.DataFrame | None) -> Array:
         """For each row, the time of its sensor's latest change before it."""
         new_rows = new_times = np.zeros(0, np.int64)
+        table = self._changed
         if changes is not None and changes.height:
-            new_rows, new_times = self._changed.rows(changes, "sid"), column(changes, "time")
+            # Not `rows` for them all: it would take a long time between two changes for an eviction.
+            sids = column(changes, "sid")
+            table.rows(changes.filter(table.find(sids) < 0).unique("sid", maintain_order=True), "sid")
+            new_rows, new_times = table.find(sids), column(changes, "time")
             order = np.lexsort((new_times, new_rows))
             new_rows, new_times = new_rows[order], new_times[order]
-        if not self._changed.size:
+        if not table.size:
             return np.full(frame.height, DAWN)
-        rows = self._changed.find(column(frame, "sid"))
+        rows = table.find(column(frame, "sid"))
         return _changes_before(
-            self._changed["latest"], self._changed["known"], new_rows, new_times, rows, times
+            table["latest"], table["known"], table["seen"], new_rows, new_times, rows, times
         )
 
 
@@ -104,7 +108,7 @@ def _outside(value: pl.Expr, limits: Sequence[float | None] | None) -> pl.Expr:
 
 @kernel
 def _changes_before(
-    latest: Array, known: Array, new_rows: Array, new_times: Array, rows: Array, times: Array
+    latest: Array, known: Array, seen: Array, new_rows: Array, new_times: Array, rows: Array, times: Array
 ) -> Array:
     first = np.full(len(latest), len(new_rows))
     for j in range(len(new_rows) - 1, -1, -1):
@@ -113,6 +117,7 @@ def _changes_before(
     for i, row in enumerate(rows):
         if row < 0:
             continue
+        seen[row] = max(seen[row], times[i])  # a change is kept for as long as its sensor is
         while first[row] < len(new_rows) and new_rows[first[row]] == row and new_times[first[row]] < times[i]:
             latest[row], known[row] = new_times[first[row]], True
             first[row] += 1

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from oddflow.errors import RunError
+from oddflow.flows.registry import node_types
 from oddflow.methods.detector import Detector, Scores
 from oddflow.node import harness
 from oddflow.node.base import Clock
@@ -91,3 +92,24 @@ def test_joint_readings_hold_a_missing_field_and_start_anew_with_a_new_one():
 def test_too_many_fields_are_refused():
     with pytest.raises(RunError, match="more than 64 fields"):
         harness.run(EchoSettings(joint=True), harness.series(np.ones((1, 65))))
+
+
+def test_changes_further_apart_than_evict_after_each_restart_in_any_batch():
+    readings = harness.series([1, 1, 1, 1, 1, *[np.nan] * 3, 1, 1], every=DAY)
+    changes = readings[[1, 4]].with_columns(distance=1.0)
+    for size in (1, 10):
+        node, counts = harness.make(EchoSettings(), evict_after=2 * DAY), []
+        for part in readings.iter_slices(size):
+            own = changes.join(part, on="time", how="semi")
+            batches = [Batch(Kind.READING, "in", part), Batch(Kind.CHANGE, "drift", own)]
+            counts += node.process(batches, Clock(0))["upper"].drop_nulls().to_list()
+            for table in node.tables.values():
+                table.evict(part["time"][-1])
+        assert counts == [1, 2, 1, 2, 3, 1, 2]
+
+
+def test_a_sensor_that_returns_after_eviction_does_not_overtake_its_mailbox():
+    settings = node_types()["detect.pca"](train_size=20, swap_after=0)
+    times = np.concatenate([np.arange(30), 1000 + np.arange(10)]) * MINUTE
+    readings = harness.series(np.random.default_rng(0).normal(size=(40, 2)), times)
+    assert harness.run(settings, readings, evict_after=60 * MINUTE)["time"].to_list() == times.tolist()
