@@ -2,17 +2,11 @@
 
 from typing import Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 
 from oddflow.node.settings import Duration, Names, Section, Settings
 from oddflow.records.kinds import Kind
 from oddflow.specs.detector import SENTINELS
-
-
-def _positive(duration: int) -> int:
-    if duration <= 0:
-        raise ValueError("must be longer than 0s")
-    return duration
 
 
 class Prepare(Settings):
@@ -54,14 +48,13 @@ class Resample(Prepare):
     keeps_state = frozenset({"sentinels"})
 
     every: Duration = Field(
-        description="The length of an interval. Whole days start at midnight in the flow's time zone, weeks on Monday."
+        gt=0,
+        description="The length of an interval. Whole days start at midnight in the flow's time zone, weeks on Monday.",
     )
     aggregate: Literal["mean", "min", "max", "sum", "first", "last", "count"] = Field(
         "mean", description="How an interval's readings become one."
     )
     sentinels: list[float] = Field(SENTINELS, description="Values that mean 'no value'.")
-
-    _check_every = field_validator("every")(_positive)
 
 
 class Rate(Prepare):
@@ -77,7 +70,5 @@ class Rate(Prepare):
     fields: Names = Field(
         ["*"], description="Patterns of the fields that are counters. Others pass unchanged."
     )
-    per: Duration = Field("1s", description="The rate's unit of time: `1h` turns kWh into kW.")
+    per: Duration = Field("1s", gt=0, description="The rate's unit of time: `1h` turns kWh into kW.")
     sentinels: list[float] = Field(SENTINELS, description="Values that mean 'no value'.")
-
-    _check_per = field_validator("per")(_positive)

@@ -186,6 +186,10 @@ def test_tables_side_by_side_keep_their_own_times(tmp_path):
     assert (result.frame["field"].to_list(), result.counts) == (["v", "v_2", "v"], {})
 
 
+def test_whole_spreadsheet_days(tmp_path):
+    assert with_times(tmp_path, [45322, 45323]).times == [at("2024-01-31"), at("2024-02-01")]
+
+
 def test_elapsed_time_and_times_of_day(tmp_path):
     assert with_times(tmp_path, [0, 250], "Time (ms)").times == [0, 250_000_000]
     assert with_times(tmp_path, [0.1, 0.2], "t").times == [100_000_000, 200_000_000]

@@ -205,6 +205,12 @@ def test_json_lines_may_be_nested_damaged_and_change(tmp_path):
     assert result.counts == {"dropped: line that is no JSON object": 2}
 
 
+def test_an_endless_time_in_parquet_costs_only_its_row(tmp_path):
+    times = pl.Series("time", [2**63 - 1, 1, 2, 3]).cast(pl.Datetime("us"))
+    result = read(saved(tmp_path, parquet(times)))
+    assert (len(result.rows), result.counts) == (6, {"dropped: row without a time": 1})
+
+
 REFUSED = {
     "it is empty": "\n",
     "damaged or cut short": gzip.compress(CLEAN.encode())[:-20],

@@ -117,5 +117,5 @@ def test_days_follow_the_flows_time_zone(zone, start, hours):
 
 
 def test_an_empty_interval_is_refused():
-    with pytest.raises(ValidationError, match="longer than 0s"):
+    with pytest.raises(ValidationError, match="greater than 0"):
         Resample(every="0s")

@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import accumulate
 
 import polars as pl
 
@@ -187,7 +186,9 @@ def _with_groups(names: Row, above: Row) -> Row:
     repeated = {name for name, count in Counter(names).items() if name and count > 1}
     if not repeated or sum(map(bool, above)) < 2 or len(above) > len(names):
         return names
-    groups = list(accumulate(above + [""] * (len(names) - len(above)), lambda last, cell: cell or last))
+    groups = (
+        pl.Series(above + [""] * (len(names) - len(above))).replace("", None).forward_fill().fill_null("")
+    )
     grouped = [
         f"{group} {name}" if name in repeated else name for group, name in zip(groups, names, strict=True)
     ]

@@ -48,6 +48,7 @@ class Layout:
             free.pop(name, None)
 
         is_flux = {"_field", "_value"} <= set(samples)
+        self.field: str | None
         self.field, value = ("_field", "_value") if is_flux else self._long_table(free, bool(sensor))
         free = {name: sample for name, sample in free.items() if name not in (self.field, value)}
         self.uses_tags = sensor is None and (is_flux or bool(file.tags) or MEASUREMENT in samples)

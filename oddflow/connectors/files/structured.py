@@ -162,7 +162,10 @@ def _flattened(rows: pl.DataFrame) -> list[pl.Series]:
             yield name, cells.cast(pl.String).str.strip_chars().replace("", None)
         elif dtype == pl.Duration:
             yield name, cells.dt.total_nanoseconds() / 1e9
-        elif dtype.is_numeric() or dtype in (pl.Boolean, pl.Date, pl.Datetime):
+        elif dtype in (pl.Date, pl.Datetime):
+            # Databases write "infinity" as a time that cannot even be printed.
+            yield name, cells.set(cells.dt.year().is_between(1, 9999).fill_null(False).not_(), None)
+        elif dtype.is_numeric() or dtype == pl.Boolean:
             yield name, cells
         else:
             yield name, cells.is_not_null().replace_strict({True: "[...]", False: None})
@@ -196,7 +199,7 @@ class Parquet(Format):
                 numbers = pl.int_range(line, line + rows.height, eager=True).alias(LINE)
                 yield Table(pl.DataFrame([*_flattened(rows), numbers]))
                 line += rows.height
-        except pl.exceptions.PolarsError as error:
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
             raise Unreadable(
                 f"the Parquet data is damaged or cut short ({str(error).splitlines()[0]})"
             ) from error

@@ -166,7 +166,7 @@ class _Candidates:
 
     def _is_ordered(self, name: str) -> bool:
         steps = self._numbers(name).diff()
-        ups, downs = (steps > 0).sum(), (steps < 0).sum()
+        ups, downs = int((steps > 0).sum()), int((steps < 0).sum())
         return max(ups, downs) >= 0.95 * (ups + downs) > 0
 
 

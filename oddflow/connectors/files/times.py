@@ -146,7 +146,7 @@ def date_share(sample: pl.Series) -> tuple[float, bool]:
         return 0.0, False
     parts = _parts(sample)
     valid = _instants(parts, "dmy")["time"].is_not_null() | _instants(parts, "mdy")["time"].is_not_null()
-    return valid.sum() / len(sample), bool(parts["hour"].is_not_null().any())
+    return int(valid.sum()) / len(sample), bool(parts["hour"].is_not_null().any())
 
 
 def is_clock(sample: pl.Series) -> bool:
@@ -181,9 +181,8 @@ def numeric_style(sample: pl.Series, name: str) -> TimeStyle | None:
     }.items():
         if words & spellings:
             return TimeStyle("count", unit=unit)
-    in_days = numbers.is_between(30_000, 60_000).all() and (
-        words & {"date", "datum"} or (numbers % 1 != 0).any()
-    )
+    # Whole numbers are days only from the year 2000 on; smaller ones are more likely elapsed seconds.
+    in_days = numbers.is_between(30_000, 60_000).all() and (typical >= 36_526 or (numbers % 1 != 0).any())
     return TimeStyle("spreadsheet" if in_days else "count")
 
 

@@ -68,7 +68,7 @@ class Resampler(Processor[Resample]):
         rows, intervals = np.concatenate([ended_rows, last_rows]), np.concatenate([ended, last])
         left_out = intervals["readings"] - np.maximum(intervals["valid"], 1)
         dropped[_INVALID] += left_out.sum()
-        for reason, amount in zip(_REASONS, dropped, strict=True):
+        for reason, amount in zip(_REASONS, dropped.tolist(), strict=True):
             self.drop(reason, amount)
         self.count("merged into intervals", (intervals["readings"] - left_out - 1).sum())
         result = self._series.labels[rows].with_columns(

@@ -13,7 +13,7 @@ from oddflow.specs.detector import DetectorSettings
 class Screen:
     def __init__(self, node: Node[Any], sentinels: list[float]) -> None:
         self._node = node
-        self._gate = Gate(node, DetectorSettings(sentinels=sentinels), joint=False)
+        self._gate = Gate(node, DetectorSettings.model_validate({"sentinels": sentinels}), joint=False)
 
     def admit(self, readings: pl.DataFrame) -> pl.DataFrame:
         """The readings that are in order, with the column `valid`."""
