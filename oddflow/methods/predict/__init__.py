@@ -1,0 +1,1 @@
+"""Online classifiers that predict a detector's verdicts some readings ahead."""
