@@ -1,27 +1,66 @@
 """From a flow file to a checked `Flow`."""
 
+import os
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
 
 from oddflow.errors import InputError, suggestion
-from oddflow.flows.document import Document, read_document
+from oddflow.flows.document import Document, Where, read_document
 from oddflow.flows.model import Flow, FlowNode, Header, plain_name
+from oddflow.flows.overwriting import overwrites
 from oddflow.flows.registry import node_types
 from oddflow.flows.validation import validated
 from oddflow.node.settings import Settings
 from oddflow.records.kinds import Kind
+from oddflow.specs.files import FileIn, FileOut
 
 
 def load_flow(path: Path) -> Flow:
-    return flow_from(read_document(path))
+    document = read_document(path)
+    flow = flow_from(document)
+    for name, reason in overwrites(flow):
+        document.complain(("nodes", name, "path"), reason)
+    document.raise_problems()
+    return flow
+
+
+def load_unconnected(path: Path, needs_state: bool = False) -> Flow:
+    """For commands that open no source or sink, and so need none of their variables.
+
+    A connector that lacks one gets its type's example in place of all its settings but the switches.
+    """
+    document = read_document(path, unset_as="")
+    for where, message in document.unset.items():
+        if where[:1] == ("runtime",) or (where == ("state",) and not needs_state):
+            document.data.pop(where[0], None)
+        elif not _stand_in(document, where):
+            document.complain(where, message)
+    document.raise_problems()
+    return flow_from(document)
+
+
+def _stand_in(document: Document, where: Where) -> bool:
+    if len(where) < 3 or where[0] != "nodes" or not isinstance(where[2], str) or where[2] == "wires":
+        return False
+    entry = document.data["nodes"][where[1]]
+    model = node_types().get(str(entry.get("type")))
+    if model is None or model.role not in ("source", "sink"):
+        return False
+    switches = {name: field.default for name, field in model.model_fields.items() if field.annotation is bool}
+    kept = {name: value for name, value in entry.items() if name in ("type", "wires", *switches)}
+    document.data["nodes"][where[1]] = model.example | switches | kept
+    return True
 
 
 def flow_from(document: Document) -> Flow:
-    folder = document.path.absolute().parent
+    # Resolved, so that stored state does not depend on how the file was named on the command line.
+    folder = document.path.parent.resolve()
     if not isinstance(document.data, dict):
         raise InputError(f"{document.path}:1: not a flow; it needs the settings `flow` (a name) and `nodes`")
-    header = validated(Header, document.data, document, (), folder)
+    # A section whose settings have all been commented out.
+    data = {key: value for key, value in document.data.items() if (key, value) != ("runtime", None)}
+    header = validated(Header, data, document, (), folder)
     given = document.data.get("nodes")
     entries = given if isinstance(given, dict) else {}
     nodes = {name: _node(name, entry, list(entries), document, folder) for name, entry in entries.items()}
@@ -31,7 +70,7 @@ def flow_from(document: Document) -> Flow:
     flow = Flow(
         header.flow, checked, folder, _state(header, checked, folder), header.timezone, header.runtime
     )
-    for check in (_check_wires, _check_cycles, _check_ends, _check_retrains):
+    for check in (_check_wires, _check_cycles, _check_ends, _check_retrains, _check_files):
         check(flow, document)
         document.raise_problems()
     return flow
@@ -48,12 +87,12 @@ def node_type(name: Any) -> type[Settings]:
 
 
 def _state(header: Header, nodes: dict[str, FlowNode], folder: Path) -> str | None:
-    if header.state is None:
+    if not header.state:
         # What is acknowledged to a sender cannot be read again, so it needs somewhere to be.
         pushed = any(node.settings.pushed for node in nodes.values())
         return str(folder / ".oddflow" / header.flow) if pushed else None
     state = header.state.removeprefix("file://")
-    return state if "://" in state else str(folder / Path(state).expanduser())
+    return state if "://" in state else str(folder / os.path.expanduser(state))
 
 
 def _node(name: str, entry: Any, names: list[str], document: Document, folder: Path) -> FlowNode | None:
@@ -143,3 +182,20 @@ def _check_retrains(flow: Flow, document: Document) -> None:
                 document.complain(
                     where, f"'{name}' gets other readings than this node; wire this node from it"
                 )
+
+
+def _check_files(flow: Flow, document: Document) -> None:
+    """A file that is written must be no other node's, or what it holds would be destroyed."""
+    settings = {name: node.settings for name, node in flow.nodes.items()}
+    taken = [(name, path) for name, own in settings.items() if isinstance(own, FileIn) for path in own.path]
+    for name, own in settings.items():
+        if isinstance(own, FileOut):
+            for other, path in taken:
+                written, used = own.path.resolve(), path.resolve()
+                if written == used or (
+                    written.exists() and (used in written.parents or written.match(str(used)))
+                ):
+                    document.complain(
+                        ("nodes", name, "path"), f"'{other}' uses this file too; choose another"
+                    )
+            taken.append((name, own.path))

@@ -225,3 +225,15 @@ def test_check_imports_nothing_heavy(tmp_path):
 def test_graph(command, load, tmp_path):
     load(FLOW)
     assert "n1 -->|verdicts| n2" in command("graph", tmp_path / "f.yaml").out
+
+
+@pytest.mark.parametrize("read", ["logs/a.csv", "logs", "logs/*.csv", "other/../logs/a.csv"])
+def test_a_flow_may_not_write_a_file_that_it_reads(tmp_path, read):
+    (tmp_path / "logs").mkdir()
+    (tmp_path / "logs/a.csv").touch()
+    nodes = {
+        "in": {"type": "file.in", "path": read, "wires": "out"},
+        "out": {"type": "file.out", "path": "logs/a.csv"},
+    }
+    with pytest.raises(InputError, match="'in' uses this file too"):
+        load_flow(write_flow(tmp_path, nodes))
