@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from polars import Series
+from polars.exceptions import ComputeError
 
-from oddflow.connectors.push import aside
+from oddflow.connectors.push import aside, formats
 from oddflow.connectors.push.json_leaves import leaves
 from oddflow.records.times import SECOND
 from tests.push.helpers import dropped, http_in, opened, post, rest, take, triples
@@ -143,6 +144,23 @@ def test_a_point_with_endless_tags_spoils_nothing(read):
     readings, lost = read("m," + ",".join(f"t{i}=x" for i in range(500)) + " v=1\nm,s=a v=2")
     assert triples(readings) == [("a", "v", 2)]
     assert sum(lost.values()) == 1
+
+
+def test_overlong_tags_are_set_aside(read):
+    readings, lost = read(f'm,s={"x" * 1001} v=1\nm,s={"x" * 5000} v=1\nm,s=a v=2,note="{"x" * 5000}"')
+    assert triples(readings) == [("a", "v", 2)]
+    assert lost == {"tags too long": 2}
+
+
+def test_a_message_that_breaks_the_parser_is_set_aside(read, monkeypatch):
+    def fragile(lines, precision, parse=formats.parse_lines):
+        if lines["text"].str.contains("poison").any():
+            raise ComputeError
+        return parse(lines, precision)
+
+    monkeypatch.setattr(formats, "parse_lines", fragile)
+    readings, lost = read("m v=1", "m poison=2", "m v=3")
+    assert (readings["value"].to_list(), lost) == ([1, 3], {"unreadable": 1})
 
 
 def flattened(item, prefix=""):

@@ -1,9 +1,13 @@
 import shutil
+import time
 
 import pytest
 
+from oddflow.connectors.push import timeline
 from oddflow.connectors.push.spool import Sort, Spool
 from oddflow.errors import RunError
+from oddflow.records.times import DAWN, SECOND
+from tests.needs import wait_until
 from tests.push.helpers import dropped, http_in, opened, post, rest, take
 
 
@@ -124,3 +128,17 @@ def test_a_lost_spool_is_reported_and_the_flow_goes_on(tmp_path, caplog):
     with opened(http_in(), tmp_path, state) as source:
         assert rest(source)["value"].to_list() == [2]
     assert "is gone" in caplog.text
+
+
+def test_silence_moves_the_clock_in_a_replay_too_and_downtime_does_not(tmp_path, monkeypatch):
+    monkeypatch.setattr(timeline, "LULL", 0)
+    with opened(http_in(), tmp_path) as source:
+        assert source.read().clock.watermark == DAWN
+        post(source.settings.port, "m,s=a v=1 1000")
+        take(source, 1)
+        state = source.snapshot()
+        wait_until(lambda: source.read().clock.watermark > SECOND)
+        reached = source.read().clock
+    time.sleep(0.2)
+    with opened(http_in(), tmp_path, state) as source:
+        assert [source.read().clock for _ in range(8)][-2:] == [reached] * 2

@@ -17,6 +17,7 @@ from oddflow.node.base import POLL, Node
 from oddflow.specs.mqtt import MqttIn
 
 MAX_PAYLOAD = 10**7
+MAX_TOPIC = 1000
 # A label in the spool is the packet's id and then the topic.
 ID_BYTES = 2
 # More than are ever stored but not acknowledged, and far fewer than there are ids.
@@ -108,8 +109,8 @@ class Subscriber:
             self._node.count("retained messages left out")
         elif message.dup and self._recent.get(label[:ID_BYTES]) == zlib.crc32(label + body):
             self._node.count("messages sent twice by the broker")
-        elif len(body) > MAX_PAYLOAD:
-            self._node.drop("message over 10 MB")
+        elif len(body) > MAX_PAYLOAD or len(label) > ID_BYTES + MAX_TOPIC:
+            self._node.drop("message or topic too long")
         else:
             self._remember(label, body)
             self._waiting.append((label, body))

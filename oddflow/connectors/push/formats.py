@@ -16,6 +16,8 @@ from oddflow.specs.http import PushedIn
 _JSON_START = r"""^(?:\{\s*(?:["'}]|$|\w+\s*:)|\[\s*(?:[\[\]{"0-9-]|$))"""
 # A comment that no string can run across, so that one message cannot swallow the next.
 _FENCE = '#""\n'
+# A measurement and its tags are repeated for each field of a line.
+_MAX_SERIES_BYTES = 4000
 
 
 def decoded(bodies: Sequence[bytes]) -> pl.DataFrame:
@@ -59,7 +61,10 @@ def _read_lines(messages: pl.DataFrame, precision: str) -> list[Points]:
         "text"
     )
     illegible = ~lines["legible"] & lines["text"].str.contains("\ufffd", literal=True)
-    parsed = parse_lines(lines.with_row_index("line").filter(~illegible), precision)
+    long = pl.when(pl.col("text").str.len_bytes() > _MAX_SERIES_BYTES).then("text")
+    series = lines.select(long.str.extract(r"^\s*(?:[^ \\]|\\.)* ", 0)).to_series()
+    endless = (series.str.len_bytes() > _MAX_SERIES_BYTES).fill_null(False) & ~illegible
+    parsed = parse_lines(lines.with_row_index("line").filter(~illegible, ~endless), precision)
     values = parsed.values.drop_nulls("value")
     tags = pl.concat(
         [
@@ -72,4 +77,8 @@ def _read_lines(messages: pl.DataFrame, precision: str) -> list[Points]:
         tags,
         parsed.bad_lines.with_columns(entry=lines["entry"].gather(parsed.bad_lines["line"])),
     )
-    return [points, faulty(lines.filter(illegible), "not UTF-8")]
+    return [
+        points,
+        faulty(lines.filter(illegible), "not UTF-8"),
+        faulty(lines.filter(endless), "tags too long"),
+    ]

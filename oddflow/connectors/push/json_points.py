@@ -48,7 +48,7 @@ def read_json(messages: pl.DataFrame, settings: PushedIn, zone: str) -> Points:
         .join(names, on="item", how="left", maintain_order="left")
         .with_columns(series, field=pl.coalesce(pl.when(name="value").then("field"), "name"))
     )
-    numeric = members.filter(role == "value")
+    numeric = members.filter(role.is_in(["value", "unreadable"]))
     barren = members.join(numeric, on="outer", how="anti").join(numeric, on="document", how="semi")
     return combined(
         [

@@ -10,7 +10,7 @@ from oddflow.records.keys import SEPARATOR, join_key
 from oddflow.specs.http import PushedIn
 
 MAX_TAGS = 64
-MAX_KEY_BYTES = 2000
+MAX_KEY_BYTES = 1000
 
 
 class Namer:

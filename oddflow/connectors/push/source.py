@@ -103,7 +103,7 @@ class PushedSource(Source[S]):
         last, deaf_since = entries[-1], None
         if last.sort == Sort.PAUSE:
             deaf_since = data[-1].arrival if data else self.memory["now"]
-        readings = self._readings(data) if data else NO_READINGS
+        readings = self._salvage(data) if data else NO_READINGS
         due = self._timeline.advance(readings, last.arrival, deaf_since)
         return Chunk(due, Clock(self._timeline.watermark))
 
@@ -166,6 +166,18 @@ class PushedSource(Source[S]):
             if entry.sort != Sort.DATA or size >= self.context.batch_size * _BYTES_PER_READING:
                 return True
         return False
+
+    def _salvage(self, entries: list[Entry]) -> pl.DataFrame:
+        """A message that broke the parser would otherwise stop the flow again at every restart."""
+        try:
+            return self._readings(entries)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            if half := len(entries) // 2:
+                return pl.concat([self._salvage(entries[:half]), self._salvage(entries[half:])])
+            self.log.debug("The parser failed.", exc_info=True)
+        [entry] = entries
+        self._aside.put(decoded([entry.body]).select("text", reason=pl.lit("unreadable"), time=entry.arrival))
+        return NO_READINGS
 
     def _readings(self, entries: list[Entry]) -> pl.DataFrame:
         _, arrivals, labels, bodies, starts, _ = zip(*entries, strict=True)
