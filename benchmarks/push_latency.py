@@ -10,7 +10,7 @@ import gzip
 import http.client
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
@@ -67,7 +67,8 @@ def push_live(fleet: Fleet, rounds: int, path: Path) -> pl.DataFrame:
         for turn in range(rounds)
         for first in range(0, sensors, BATCH)
     ]
-    sizes, sent = [], []
+    sizes = []
+    sent: list[Future[None]] = []
     with ThreadPoolExecutor(8) as senders:
         while (now := time.time_ns()) < schedule[-1][0] + 5 * SECOND:
             while len(sent) < len(schedule) and schedule[len(sent)][0] <= now:
@@ -116,7 +117,7 @@ def main() -> None:
         found = latencies(path, sizes)
     total, seconds = sensors * options.rounds, found["seconds"]
     where = "in one process" if options.local else "on Ray"
-    print(f"{sensors:,} sensors {where}, {total:,} timed readings, {checkpoints} checkpoints in all\n")
+    print(f"{sensors:,} sensors {where}, {total:,} timed readings, checkpoints taken: {checkpoints}\n")
     print("| Figure | Measured | Target |\n|---|---|---|")
     print(f"| Verdicts within {LIMIT_SECONDS:g} s | {(seconds <= LIMIT_SECONDS).sum() / total:.2%} | 99% |")
     for name, share in [("Median", 0.5), ("99th percentile", 0.99), ("Slowest", 1.0)]:

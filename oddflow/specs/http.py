@@ -3,9 +3,9 @@
 import ipaddress
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, ByteSize, Field, SecretStr, WithJsonSchema, model_validator
+from pydantic import AfterValidator, ByteSize, SecretStr, WithJsonSchema, model_validator
 
-from oddflow.node.settings import Duration, Names, Settings
+from oddflow.node.settings import Duration, Field, Names, Settings
 from oddflow.records.kinds import Kind
 from oddflow.records.times import MINUTE
 from oddflow.specs.influxdb import Token

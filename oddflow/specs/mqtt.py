@@ -4,9 +4,9 @@ import re
 from typing import Annotated, Self
 from urllib.parse import urlsplit
 
-from pydantic import AfterValidator, Field, SecretStr, model_validator
+from pydantic import AfterValidator, SecretStr, model_validator
 
-from oddflow.node.settings import FlowPath, OneOrMore, Settings
+from oddflow.node.settings import Field, FlowPath, OneOrMore, Settings
 from oddflow.records.kinds import RESULTS
 from oddflow.specs.http import PushedIn
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Field, SecretStr, StringConstraints, TypeAdapter, ValidationError
+from pydantic import AfterValidator, SecretStr, StringConstraints, TypeAdapter, ValidationError
 
-from oddflow.node.settings import Duration, HttpUrl, Settings
+from oddflow.node.settings import Duration, Field, HttpUrl, Settings
 from oddflow.records.kinds import RESULTS
 from oddflow.specs.influxdb import Token
 

@@ -54,12 +54,13 @@ def test_readings_in_and_incidents_out_across_a_broker_restart(mosquitto, tmp_pa
     assert values(tmp_path / "out/mqtt-verdicts.csv") == [json.loads(text)["value"] for _, text in readings]
 
 
-def test_the_http_example_scores_what_curl_would_send(tmp_path):
+def test_the_http_example_scores_what_came_just_before_a_stop(tmp_path):
     port = free_port()
     with Oddflow("run", example("http.yaml", tmp_path), "--local", env={"HTTP_PORT": str(port)}) as process:
         until_running(process)
         assert post(port, "boiler,sensor=b1 temperature=71.3").status == 204
-        process.until_read(1)
+        process.interrupt()
+        assert process.wait() == 0
     assert values(tmp_path / "out/http-verdicts.csv") == [71.3]
 
 

@@ -101,7 +101,7 @@ class Subscriber:
 
     def _receive(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
         self._received += 1
-        label, body = message.mid.to_bytes(ID_BYTES) + _topic(message).encode(), message.payload
+        label, body = message.mid.to_bytes(ID_BYTES) + _topic(message).encode(), bytes(message.payload)
         if message.qos:
             self._unacknowledged.append(message.mid)
         if message.retain:

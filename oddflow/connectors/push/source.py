@@ -110,9 +110,8 @@ class PushedSource(Source[S]):
     def snapshot(self) -> State:
         if "position" in self.memory:
             # Held readings are in the checkpoint, but a node that is reset must find them in the spool.
-            self._saved = self.memory["needed"] = (
-                self._timeline.held["start"].first() or self.memory["position"]
-            )
+            starts = self._timeline.held["start"]
+            self._saved = self.memory["needed"] = starts[0] if len(starts) else self.memory["position"]
             self._spool.sync()
         return super().snapshot()
 
