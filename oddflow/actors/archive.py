@@ -5,6 +5,7 @@ The zip's own CRC-32 of each member is the checksum.
 
 import io
 import json
+import threading
 import zipfile
 from typing import IO
 
@@ -12,6 +13,9 @@ import numpy as np
 import polars as pl
 
 from oddflow.node.state import State, TableState
+
+# NumPy parses headers with `ast`, which is not thread-safe in Python 3.11.
+_reading = threading.Lock()
 
 
 def write_state(state: State, file: IO[bytes]) -> None:
@@ -52,7 +56,7 @@ def read_state(file: IO[bytes]) -> State:
         for name, table in index["tables"].items():
             arrays = {}
             for column in table["arrays"]:
-                with archive.open(f"tables/{name}/{column}.npy") as member:
+                with _reading, archive.open(f"tables/{name}/{column}.npy") as member:
                     arrays[column] = np.lib.format.read_array(member, allow_pickle=False)
                     if member.read(1):  # the checksum is tested at the member's end
                         raise zipfile.BadZipFile(f"{name}/{column} is longer than its header says")

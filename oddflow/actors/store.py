@@ -97,7 +97,8 @@ class Store:
             raise
         except Exception as error:
             reason = getattr(error, "strerror", None) or str(error).replace(self.location, str(self))
-            raise RunError(f"cannot {action} in {self}: {reason}. The last checkpoint is intact.") from error
+            intact = " The last checkpoint is intact." if action.startswith("write") else ""
+            raise RunError(f"cannot {action} in {self}: {reason}.{intact}") from error
 
     def _remote(self, name: str) -> tuple[Any, str]:
         if self.is_local:
