@@ -8,8 +8,7 @@ import typer
 from oddflow.cli.describe import FlowFile
 from oddflow.cli.output import printable
 from oddflow.errors import InputError
-from oddflow.flows.document import read_document
-from oddflow.flows.loader import flow_from
+from oddflow.flows.loader import load_unconnected
 
 
 def test(
@@ -19,8 +18,9 @@ def test(
     ] = None,
 ) -> None:
     """Run YAML test cases against a flow, with its connectors replaced. Exits with 1 if one fails."""
-    # Nothing is contacted, so servers and secrets need not be known. This text is a valid URL, name and token.
-    flow = flow_from(read_document(path, unset_as="http://unset.invalid"))
+    if cases is None and path.stem.endswith(".test"):
+        path, cases = path.with_stem(path.stem.removesuffix(".test")), path
+    flow = load_unconnected(path)
     cases = cases or path.with_suffix(f".test{path.suffix}")
     if not cases.exists():
         raise InputError(f"{cases} does not exist. Write the cases there, or name their file with --cases.")

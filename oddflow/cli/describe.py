@@ -9,7 +9,7 @@ import typer
 
 from oddflow.cli.output import print_table
 from oddflow.flows import describe
-from oddflow.flows.loader import load_flow, node_type
+from oddflow.flows.loader import load_flow, load_unconnected, node_type
 from oddflow.flows.registry import node_types
 
 FlowFile = Annotated[Path, typer.Argument(metavar="FLOW", help="A flow file.", show_default=False)]
@@ -27,7 +27,7 @@ def check(path: FlowFile) -> None:
 
 def graph(path: FlowFile) -> None:
     """Print a flow as a Mermaid diagram."""
-    print(describe.mermaid(load_flow(path)))
+    print(describe.mermaid(load_unconnected(path)))
 
 
 def nodes(

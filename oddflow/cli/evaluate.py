@@ -9,6 +9,7 @@ import typer
 from oddflow.cli import scan_flow
 from oddflow.cli.output import log, print_table
 from oddflow.errors import InputError
+from oddflow.flows.document import parse_document
 from oddflow.flows.model import Flow
 from oddflow.flows.registry import node_types
 
@@ -95,20 +96,19 @@ def tune(
     names = [scan_flow.detector_type(name) for name in detectors or TUNED_BY_DEFAULT]
 
     def nodes_for(detector: str, settings: dict[str, Any]) -> dict[str, dict[str, Any]]:
-        nodes = scan_flow.scan_nodes(reader, detector, assignments)
+        nodes = scan_flow.scan_nodes(reader, detector, assignments, rivals=names)
         nodes["detect"] |= settings
         return nodes
 
-    first = nodes_for(names[0], {})
-    history = _history(_judged_flow(first), labels, windows)
+    tried = _tried(tries or [], names)
+    history = _history(_judged_flow(nodes_for(names[0], {})), labels, windows)
 
     from oddflow.evaluation import tuning
 
     grid: dict[str, list[Any]] = {"joint": [False, True]} if history.readings["field"].n_unique() > 1 else {}
     grid["sensitivity"] = list(tuning.SENSITIVITIES)
-    grid = {key: values for key, values in grid.items() if key not in first["detect"]} | _tried(
-        tries or [], names
-    )
+    fixed = {key for name in names for key in nodes_for(name, {})["detect"]}
+    grid = {key: values for key, values in grid.items() if key not in fixed} | tried
     choices, trials = list(tuning.candidates(names, grid)), []
     for trial in tuning.try_all(
         choices, lambda *choice: _judged_flow(nodes_for(*choice)), history, metric, split
@@ -153,5 +153,10 @@ def _tried(tries: list[str], detectors: list[str]) -> dict[str, list[Any]]:
     grid = {}
     for entry in tries:
         key, values = scan_flow.assignment("--try", entry, known)
-        grid[key] = scan_flow.split_names(values)
+        if values[:1] in ("[", "{"):
+            grid[key] = parse_document(f"[{values}]", Path(f"--try {key}")).data
+        else:
+            grid[key] = [scan_flow.setting_value(key, text) for text in scan_flow.split_names(values)]
+        if not grid[key]:
+            raise InputError(f"--try {key}: give the values to try, as {key}=A,B")
     return grid

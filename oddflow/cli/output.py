@@ -1,5 +1,7 @@
 """What commands say: the log on standard error, results on standard output."""
 
+import contextlib
+import io
 import json
 import logging
 import re
@@ -40,10 +42,14 @@ class _Handler(logging.Handler):
         else:
             prefix = ("" if level == "info" else f"{level}: ") + (f"{node}: " if node else "")
             line = ("\r\x1b[K" if sys.stderr.isatty() else "") + printable(prefix + message)
-        print(line, file=sys.stderr, flush=True)
+        # Ctrl-C ends `| tee` too, and the flow must still drain.
+        with contextlib.suppress(OSError):
+            print(line, file=sys.stderr, flush=True)
 
 
 def start_logging(style: LogFormat = LogFormat.PLAIN) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal's encoding lacks
     log.handlers = [_Handler(style)]
     log.setLevel(logging.INFO)
     log.propagate = False

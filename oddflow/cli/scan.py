@@ -7,6 +7,7 @@ import typer
 
 from oddflow.cli import scan_flow
 from oddflow.errors import InputError
+from oddflow.flows.overwriting import overwrites
 
 
 def scan(
@@ -37,6 +38,8 @@ def scan(
             nodes[name] = {"type": "file.out", "path": str(path)}
             nodes[producer]["wires"].append(name)
     flow = scan_flow.flow_of("scan", nodes)
+    for name, _ in overwrites(flow, existing_only=True):
+        raise InputError(f"{nodes[name]['path']} is among the files to scan; writing to it would destroy it")
 
     from oddflow.cli.results import check_report_path, collected
     from oddflow.cli.running import print_summary

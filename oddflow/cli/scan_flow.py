@@ -42,8 +42,9 @@ def reader_settings(
 
 
 def scan_nodes(
-    reader: dict[str, Any], detector: str, assignments: list[str] | None
+    reader: dict[str, Any], detector: str, assignments: list[str] | None, rivals: Collection[str] = ()
 ) -> dict[str, dict[str, Any]]:
+    """Settings that only the `rivals` of this detector have are passed over."""
     nodes = {
         "readings": {"type": "file.in", **reader, "wires": ["detect"]},
         "detect": {"type": detector_type(detector), "wires": ["incidents"]},
@@ -54,12 +55,18 @@ def scan_nodes(
         for name in ("incidents", "readings", "detect")
         for setting in node_types()[nodes[name]["type"]].model_fields
     }
+    known = {*owners, *(setting for rival in rivals for setting in node_types()[rival].model_fields)}
     for entry in assignments or []:
-        key, text = assignment("--set", entry, owners)
-        # Lists and mappings are YAML. Anything else stays text, which a setting reads as its own type.
-        structured = text[:1] in ("[", "{") or text == "null"
-        nodes[owners[key]][key] = parse_document(text, Path(f"--set {key}")).data if structured else text
+        key, text = assignment("--set", entry, known)
+        if key in owners:
+            nodes[owners[key]][key] = setting_value(key, text)
     return nodes
+
+
+def setting_value(key: str, text: str) -> Any:
+    """Lists and mappings are YAML. Anything else stays text, which a setting reads as its own type."""
+    structured = text[:1] in ("[", "{") or text == "null"
+    return parse_document(text, Path(f"--set {key}")).data if structured else text
 
 
 def assignment(flag: str, entry: str, known: Collection[str]) -> tuple[str, str]:

@@ -10,7 +10,7 @@ from oddflow.actors.whereabouts import address_file
 from oddflow.cli.describe import FlowFile
 from oddflow.cli.output import count_text, print_table, printable
 from oddflow.errors import RunError
-from oddflow.flows.loader import load_flow
+from oddflow.flows.loader import load_unconnected
 from oddflow.flows.model import Flow
 from oddflow.records.times import MILLISECOND, SECOND, format_duration, format_moment
 
@@ -21,7 +21,7 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print the answer as JSON.")] = False,
 ) -> None:
     """Show how a running flow is doing, or one of its sensors."""
-    flow = load_flow(path)
+    flow = load_unconnected(path, needs_state=True)
     answer = _ask(flow, sensor)
     if answer is None:
         raise RunError(f"the flow '{flow.name}' is not running on this machine.{_last_checkpoint(flow)}")

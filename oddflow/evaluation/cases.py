@@ -1,13 +1,14 @@
 """Test cases for a flow: readings in, expected records out."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from oddflow.errors import suggestion
 from oddflow.evaluation.in_memory import Given, kinds_at, run_in_memory
@@ -19,14 +20,25 @@ from oddflow.node.settings import Duration, FlowPath, Moment, Section
 from oddflow.records import frames
 from oddflow.records.keys import join_text
 from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Kind
-from oddflow.records.times import DAWN, parse_moment
+from oddflow.records.times import DAWN, NEVER, parse_moment
 from oddflow.specs.files import FileIn
 
 MAX_READINGS = 10_000_000
 SHOWN_RECORDS = 3
+_WORDS = {
+    "kind": [*frames.MARKS.categories[1:], "change", "warning"],
+    "cause": list(frames.CAUSES.categories),
+    "state": ["open", "closed"],
+}
+
+
+def _without_dot(value: Any) -> Any:
+    """YAML spells them `.nan` and `.inf`."""
+    return re.sub(r"\.(?=nan|inf)", "", value.lower()) if isinstance(value, str) else value
+
 
 # Null is a reading that does not come.
-Value = Annotated[float, Field(allow_inf_nan=True)] | None
+Value = Annotated[float, Field(allow_inf_nan=True), BeforeValidator(_without_dot)] | None
 
 
 class Stretch(Section):
@@ -48,9 +60,15 @@ class Series(Section):
     def _one_origin(self) -> Self:
         if bool(self.file) == bool(self.values):
             raise ValueError("give either `values` or `file`")
-        if sum(item.count if isinstance(item, Stretch) else 1 for item in self.values) > MAX_READINGS:
+        if not self.sensor:
+            raise ValueError("`sensor` must be a name or a mapping of tags, and not empty")
+        if self.length > MAX_READINGS:
             raise ValueError(f"has more than {MAX_READINGS:,} values")
         return self
+
+    @property
+    def length(self) -> int:
+        return sum(item.count if isinstance(item, Stretch) else 1 for item in self.values)
 
 
 class Condition(Section):
@@ -61,7 +79,7 @@ class Condition(Section):
 
 class Expectation(Section):
     node: str = Field(description="The node whose records are looked at.")
-    where: dict[str, bool | str | Condition | None] = {}
+    where: dict[str, StrictBool | str | Condition | None] = {}
     count: int | None = Field(None, ge=0)
     at_least: int | None = Field(None, ge=0)
     at_most: int | None = Field(None, ge=0)
@@ -131,6 +149,8 @@ class Suite:
         for i, series in enumerate(case.readings):
             if series.source not in self._sources and (series.source or len(self._sources) > 1):
                 complain((*where, "readings", i, "source"), f"must be one of {', '.join(self._sources)}")
+            if self._time(series.start) + series.every * series.length >= NEVER:
+                complain((*where, "readings", i), "its times run past the year 2115")
         for i, expectation in enumerate(case.expect):
             if expectation.node not in self._flow.nodes:
                 hint = suggestion(expectation.node, self._flow.nodes)
@@ -145,6 +165,10 @@ class Suite:
                         place, f"no such column.{suggestion(name, columns)} Allowed: {', '.join(columns)}"
                     )
                     continue
+                # Misspelt, it would match nothing, and `count: 0` could not fail.
+                if name in _WORDS and isinstance(wanted, str) and wanted not in _WORDS[name]:
+                    hint = suggestion(wanted, _WORDS[name])
+                    complain(place, f"there is no such {name}.{hint} Allowed: {', '.join(_WORDS[name])}")
                 try:
                     self._test(name, wanted, columns[name])
                 except ValueError as error:
@@ -185,10 +209,10 @@ class Suite:
             if (series.source or source) != source:
                 continue
             if series.file:
-                reader = harness.make(
-                    FileIn.model_validate({"path": series.file}), timezone=self._flow.timezone
-                )
-                parts += harness.drain(reader)
+                own = self._flow.nodes[source].settings
+                reader = own if isinstance(own, FileIn) else FileIn.model_validate(FileIn.example)
+                reader = reader.model_copy(update={"path": [series.file]})
+                parts += harness.drain(harness.make(reader, timezone=self._flow.timezone))
             else:
                 parts.append(self._written_out(series, seed))
         return pl.concat(parts).sort("time", maintain_order=True)

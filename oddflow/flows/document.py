@@ -17,6 +17,9 @@ MAX_VALUES = 100_000
 
 Where = tuple[str | int, ...]
 
+PRIVATE_WORDS = ("token", "password", "secret", "url", "header", "state", "key")
+
+_SECRET_IN_KEY = re.compile(rf"((?:{'|'.join(PRIVATE_WORDS)})[\w.-]*[:= ]).+", re.DOTALL | re.IGNORECASE)
 _VARIABLE = re.compile(r"\$(\$?)\{([^}]*)(\}?)")
 _NAME_AND_DEFAULT = re.compile(r"([A-Za-z_]\w*)(?::-(.*))?", re.DOTALL)
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map", "merge", "value"}
@@ -30,6 +33,8 @@ class Document:
     lines: dict[Where, int] = field(default_factory=dict)
     # Values from the environment may be secrets, so messages do not repeat them.
     from_environment: set[Where] = field(default_factory=set)
+    # With `unset_as`: where variables are not set, and the complaints that were held back.
+    unset: dict[Where, str] = field(default_factory=dict)
     problems: list[tuple[int, str]] = field(default_factory=list)
     # Put together from flags, so messages have no file or line to name.
     from_flags: bool = False
@@ -56,7 +61,9 @@ class Document:
 
 
 def _dotted(where: Where) -> str:
-    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in where).lstrip(".")
+    text = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in where).lstrip(".")
+    # For want of a space after its colon, a secret becomes part of a key.
+    return _SECRET_IN_KEY.sub(r"\1...", text)
 
 
 def read_document(path: Path, unset_as: str | None = None) -> Document:
@@ -212,7 +219,9 @@ class _Converter:
         if os.environ.get(name) or (name in os.environ and default is None):
             self._document.from_environment.add(where)
             return os.environ[name]
-        if default is None and self._unset_as is None:
+        if default is None:
             message = f"the variable {name} is not set. Set it, or give a default: ${{{name}:-value}}"
-            self._document.complain(where, message)
+            if self._unset_as is None:
+                self._document.complain(where, message)
+            self._document.unset[where] = message
         return default if default is not None else self._unset_as or ""

@@ -13,7 +13,6 @@ from oddflow.flows.registry import node_types
 from oddflow.flows.validation import validated
 from oddflow.node.settings import Settings
 from oddflow.records.kinds import Kind
-from oddflow.specs.files import FileIn, FileOut
 
 
 def load_flow(path: Path) -> Flow:
@@ -70,7 +69,7 @@ def flow_from(document: Document) -> Flow:
     flow = Flow(
         header.flow, checked, folder, _state(header, checked, folder), header.timezone, header.runtime
     )
-    for check in (_check_wires, _check_cycles, _check_ends, _check_retrains, _check_files):
+    for check in (_check_wires, _check_cycles, _check_ends, _check_retrains):
         check(flow, document)
         document.raise_problems()
     return flow
@@ -182,20 +181,3 @@ def _check_retrains(flow: Flow, document: Document) -> None:
                 document.complain(
                     where, f"'{name}' gets other readings than this node; wire this node from it"
                 )
-
-
-def _check_files(flow: Flow, document: Document) -> None:
-    """A file that is written must be no other node's, or what it holds would be destroyed."""
-    settings = {name: node.settings for name, node in flow.nodes.items()}
-    taken = [(name, path) for name, own in settings.items() if isinstance(own, FileIn) for path in own.path]
-    for name, own in settings.items():
-        if isinstance(own, FileOut):
-            for other, path in taken:
-                written, used = own.path.resolve(), path.resolve()
-                if written == used or (
-                    written.exists() and (used in written.parents or written.match(str(used)))
-                ):
-                    document.complain(
-                        ("nodes", name, "path"), f"'{other}' uses this file too; choose another"
-                    )
-            taken.append((name, own.path))

@@ -9,11 +9,9 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from oddflow.errors import suggestion
-from oddflow.flows.document import Document, Where
+from oddflow.flows.document import PRIVATE_WORDS, Document, Where
 
 M = TypeVar("M", bound=BaseModel)
-
-_PRIVATE_WORDS = ("token", "password", "secret", "url", "header", "state", "key")
 
 
 def validated(
@@ -36,9 +34,13 @@ def validated(
             continue  # the misspelling is the one mistake
         reasons.setdefault(place, []).append(_reason(model, error, place, also_allowed))
     for place, texts in reasons.items():
+        if any(other[: len(place)] == place and other != place for other in reasons) and texts[0].startswith(
+            "must be a"
+        ):
+            continue  # of a union, the branch that was not meant
         text = ", or ".join(dict.fromkeys(texts))
         value = _value_at(data, place)
-        private = any(word in str(part) for part in place for word in _PRIVATE_WORDS)
+        private = any(word in str(part) for part in place for word in PRIVATE_WORDS)
         hidden = private or (*where, *place) in document.from_environment
         if text.startswith("must") and isinstance(value, str | int | float) and not hidden:
             head, dot, hint = text.partition(". Did you")
