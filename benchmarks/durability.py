@@ -16,6 +16,7 @@ import psutil
 
 from benchmarks.fleet import load_simulated
 from tests.launch import Oddflow, write_flow
+from tests.needs import wait_until
 from tests.runtime.helpers import OUTPUTS, whole_graph, written
 from tests.servers.grafana import Grafana
 from tests.servers.influxdb import InfluxDB
@@ -65,11 +66,9 @@ class Rig:
                 time.sleep(chance.uniform(0, 0.2))
                 assert process.process.poll() is None, "the run ended before the kill"
                 if victim == "driver":
-                    family = process.family()
+                    process.family()
                     process.process.kill()
-                    assert not psutil.wait_procs(family, timeout=90)[1] or not process.family(), (
-                        "Ray outlived it"
-                    )
+                    wait_until(lambda: not process.family(), what="Ray's processes to end with their driver")
                 else:
                     chance.choice(found).kill()
                     recoveries = process.summary()["recoveries"]

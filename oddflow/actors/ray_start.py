@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 
 import psutil
 
+from oddflow.actors import janitor
 from oddflow.actors.backend import Backend
 from oddflow.errors import InputError, RunError
 
@@ -59,7 +60,7 @@ def private_home() -> Iterator[Path]:
 @contextmanager
 def embedded_ray() -> Iterator[Backend]:
     home = str(Path.home())
-    with private_home() as folder:
+    with private_home() as folder, janitor.watching(folder) as hand_over:
         import ray
 
         from oddflow.actors.ray_backend import RayBackend
@@ -74,6 +75,7 @@ def embedded_ray() -> Iterator[Backend]:
                     _temp_dir=str(folder),
                     **_QUIET,
                 )
+            hand_over()
             # The user's credentials and caches are needed again, here and in the actors.
             os.environ["HOME"] = home
             yield RayBackend({"HOME": home})

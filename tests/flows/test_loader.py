@@ -3,10 +3,10 @@ import json
 
 import jsonschema
 import pytest
+from ruamel.yaml import YAML
 
 from oddflow.errors import InputError
 from oddflow.flows import describe
-from oddflow.flows.document import read_document
 from oddflow.flows.loader import load_flow
 from oddflow.flows.plan import Layer, plan_flow
 from oddflow.flows.registry import node_types
@@ -203,7 +203,7 @@ def test_the_schema_takes_the_examples_and_refuses_a_misspelling():
     for path in (ROOT / "flows").glob("*.yaml"):
         if not path.name.endswith(".test.yaml"):
             assert path.read_text().startswith("# yaml-language-server: $schema=./flow.schema.json")
-            validator.validate(read_document(path, unset_as="${SET}").data)
+            validator.validate(YAML(typ="safe").load(path))
     assert not validator.is_valid({"flow": "f", "nodes": {"a": {"type": "detect.auto", "sensitivty": 2}}})
 
 
