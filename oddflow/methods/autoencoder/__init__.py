@@ -1,0 +1,1 @@
+"""An autoencoder per sensor that learns from every reading."""
