@@ -2,7 +2,7 @@
 
 Each sensor sends a reading every 10 s, in gzipped batches of 1,000 lines as from Telegraf. A verdict's latency runs
 from when its batch was due to be sent until the file is seen to hold it; one that never comes counts as too slow.
-History is pushed first and not timed, so that the detectors have warmed up.
+History and one live round are pushed first and not timed, so that the detectors have warmed up.
 """
 
 import argparse
@@ -112,6 +112,8 @@ def main() -> None:
                     fleet.send(first, 10 * BATCH, began + turn * INTERVAL)
             history = sensors * options.history
             process.until(lambda: process.status().get("readings", 0) >= history, "the history", 900)
+            # Pushing the history took time in which the fleet was silent. This round ends that incident.
+            push_live(fleet, 1, path)
             sizes = push_live(fleet, options.rounds, path)
             checkpoints = process.status()["checkpoint"]
         found = latencies(path, sizes)
