@@ -48,7 +48,8 @@ def private_home() -> Iterator[Path]:
         # With this file in its home, Ray takes the cluster for known and asks no cloud about it.
         Path(folder, "ray_bootstrap_config.yaml").write_text("{}\n")
         # Ray would make one itself, and say so on the terminal.
-        Path(folder, ".ray").mkdir()
+        Path(folder, ".ray").mkdir(0o700)
+        Path(folder, ".ray", "auth_token").touch(0o600)
         Path(folder, ".ray", "auth_token").write_text(secrets.token_hex(32))
         os.environ["HOME"] = folder
         try:

@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 
 import fsspec
 
+from oddflow.connectors import disk
 from oddflow.errors import InputError, OddflowError, RunError
 
 
@@ -42,10 +43,10 @@ class Store:
 
     def publish(self, draft: Path, name: str) -> None:
         if self.is_local:
-            _sync(draft)
+            disk.sync(draft)
             draft.replace(Path(self.location, name))
-            _sync(draft.parent)
-            _sync(draft.parent.parent)
+            disk.sync(draft.parent)
+            disk.sync(draft.parent.parent)
             return
         system, path = self._remote(name)
         try:
@@ -109,11 +110,3 @@ class Store:
             raise InputError(f"setting 'state': cannot use {self}: {error}") from error
         system.invalidate_cache()
         return system, f"{root.rstrip('/')}/{name}"
-
-
-def _sync(path: Path) -> None:
-    handle = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(handle)
-    finally:
-        os.close(handle)

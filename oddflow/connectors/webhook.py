@@ -9,7 +9,7 @@ from urllib.parse import quote, urlsplit
 
 import polars as pl
 
-from oddflow.connectors.push.messages import as_json, wanted
+from oddflow.connectors.push.messages import as_json
 from oddflow.connectors.retry import Backoff, Unavailable, is_transient, root_cause
 from oddflow.errors import RunError
 from oddflow.node.base import Context, Sink
@@ -39,7 +39,7 @@ class WebhookSink(Sink[WebhookOut]):
             self._tls = ssl.create_default_context()
 
     def trim(self, batch: Batch) -> pl.DataFrame:
-        return wanted(batch, self.settings.only_outliers)
+        return batch.wanted(self.settings.only_outliers)
 
     def write(self, batch: Batch) -> None:
         texts = as_json(batch, self.context.flow)

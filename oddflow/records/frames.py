@@ -49,6 +49,11 @@ class Batch:
     origin: str  # the node that gave it
     frame: pl.DataFrame
 
+    def wanted(self, only_outliers: bool) -> pl.DataFrame:
+        """All records, or of verdicts only the outliers and of predictions only the warnings."""
+        flag = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}.get(self.kind)
+        return self.frame.filter(flag) if only_outliers and flag else self.frame
+
 
 def empty(kind: Kind) -> pl.DataFrame:
     return pl.DataFrame(schema=SCHEMAS[kind])

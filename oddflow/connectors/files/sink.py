@@ -17,7 +17,6 @@ from oddflow.records.kinds import COLUMNS, Kind
 from oddflow.specs.files import FileOut
 
 _WRITERS: dict[str, type[Writer]] = {".csv": CsvWriter, ".jsonl": JsonLinesWriter, ".parquet": ParquetWriter}
-_FLAGS = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}
 
 
 class FileSink(Sink[FileOut]):
@@ -44,9 +43,7 @@ class FileSink(Sink[FileOut]):
         self._writer = writer
 
     def trim(self, batch: Batch) -> pl.DataFrame:
-        if self.settings.only_outliers and batch.kind in _FLAGS:
-            return batch.frame.filter(_FLAGS[batch.kind])
-        return batch.frame
+        return batch.wanted(self.settings.only_outliers)
 
     def write(self, batch: Batch) -> None:
         assert self._writer is not None

@@ -10,6 +10,7 @@ from typing import IO, Any
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from oddflow.connectors import disk
 from oddflow.connectors.files.pages import Page, list_pages, read_page, write_page
 from oddflow.connectors.files.paths import shown
 from oddflow.connectors.files.position import fingerprint
@@ -52,16 +53,6 @@ class Writer(ABC):
         )
 
 
-def _sync_folder(folder: Path) -> None:
-    """A new name is only durable once its folder is."""
-    if os.name == "posix":
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 class _TextWriter(Writer):
     _file: IO[bytes]
 
@@ -71,7 +62,7 @@ class _TextWriter(Writer):
     def start(self) -> None:
         self._path.write_bytes(self._text(self._empty, header=True).encode())
         self._file = self._path.open("ab")
-        _sync_folder(self._path.parent)
+        disk.sync(self._path.parent)
 
     def resume(self, position: dict[str, Any]) -> bool:
         size = position["bytes"]
@@ -207,7 +198,7 @@ class ParquetWriter(Writer):
         self._kept, self._journal = kept, self._journal_path.open("w+b")
         self._journal.write(_JOURNAL_HEAD.pack(_JOURNAL_VERSION, kept))
         self._journal.flush()
-        _sync_folder(self._path.parent)
+        disk.sync(self._path.parent)
 
     def _write_page(self) -> None:
         if self._waiting_rows:
@@ -224,7 +215,7 @@ class ParquetWriter(Writer):
             draft.replace(self._path)
         finally:
             draft.unlink(missing_ok=True)
-        _sync_folder(self._path.parent)
+        disk.sync(self._path.parent)
 
 
 def _as_stored(frame: pl.DataFrame) -> pl.DataFrame:

@@ -9,7 +9,6 @@ from oddflow.connectors.grafana.outbox import Outbox
 from oddflow.node.base import Clock, Context, Sink
 from oddflow.node.state import State
 from oddflow.records.frames import Batch
-from oddflow.records.kinds import Kind
 from oddflow.records.times import NEVER
 from oddflow.specs.grafana import GrafanaAnnotations
 
@@ -46,7 +45,7 @@ class AnnotationSink(Sink[GrafanaAnnotations]):
         self._client.close()
 
     def trim(self, batch: Batch) -> pl.DataFrame:
-        return batch.frame.filter("warning") if batch.kind is Kind.PREDICTION else batch.frame
+        return batch.wanted(only_outliers=True)
 
     def write(self, batch: Batch) -> None:
         self.frames["held"] = pl.concat([self.frames["held"], events(batch, self.settings.per)])

@@ -21,7 +21,6 @@ _BODY_BYTES = 5_000_000
 # This many refusals in a row are no longer a matter of a few bad points.
 _MOST_REFUSALS = 64
 _BAD_LINE = re.compile(r"pars|invalid|line \d|line protocol|conflict", re.IGNORECASE)
-_WANTED = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}
 
 
 class InfluxSink(Sink[InfluxOut]):
@@ -47,10 +46,7 @@ class InfluxSink(Sink[InfluxOut]):
         self._client.close()
 
     def trim(self, batch: Batch) -> pl.DataFrame:
-        frame = batch.frame.drop("hidden", strict=False)
-        if self.settings.only_outliers and batch.kind in _WANTED:
-            return frame.filter(_WANTED[batch.kind])
-        return frame
+        return batch.wanted(self.settings.only_outliers).drop("hidden", strict=False)
 
     def write(self, batch: Batch) -> None:
         if batch.kind is Kind.INCIDENT:

@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from oddflow.connectors.mqtt.link import Link
-from oddflow.connectors.push.messages import as_json, wanted
+from oddflow.connectors.push.messages import as_json
 from oddflow.node.base import POLL, Clock, Context, Sink
 from oddflow.records.frames import Batch
 from oddflow.specs.mqtt import PLACEHOLDER, MqttOut
@@ -35,7 +35,7 @@ class MqttSink(Sink[MqttOut]):
             self._link.close()
 
     def trim(self, batch: Batch) -> pl.DataFrame:
-        return wanted(batch, self.settings.only_outliers)
+        return batch.wanted(self.settings.only_outliers)
 
     def write(self, batch: Batch) -> None:
         assert self._link is not None

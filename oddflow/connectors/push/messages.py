@@ -5,13 +5,7 @@ import polars as pl
 
 from oddflow.records.frames import Batch, as_text_times
 from oddflow.records.keys import text_ids
-from oddflow.records.kinds import COLUMNS, Kind
-
-_FLAGS = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}
-
-
-def wanted(batch: Batch, only_outliers: bool) -> pl.DataFrame:
-    return batch.frame.filter(_FLAGS[batch.kind]) if only_outliers and batch.kind in _FLAGS else batch.frame
+from oddflow.records.kinds import COLUMNS
 
 
 def as_json(batch: Batch, flow: str) -> pl.Series:

@@ -18,7 +18,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
 
-from oddflow.connectors.files.writers import _sync_folder
+from oddflow.connectors import disk
 from oddflow.errors import RunError
 from oddflow.records.times import SECOND
 
@@ -66,7 +66,7 @@ class Spool:
         folder.mkdir(parents=True, exist_ok=True)
         for parent in folder.parents[:3]:
             with contextlib.suppress(PermissionError):
-                _sync_folder(parent)
+                disk.sync(parent)
         self._bases = sorted(int(path.stem) for path in folder.glob("*.spool") if path.stem.isdecimal())
         # A log grows by less than a byte a nanosecond, so a new one begins beyond all positions in a lost one.
         self.end = self._recover() if self._bases else time.time_ns()
@@ -200,7 +200,7 @@ class Spool:
         self._close_segment()
         file = os.open(self._path(self.end), os.O_WRONLY | os.O_CREAT, 0o600)
         try:
-            _sync_folder(self._folder)
+            disk.sync(self._folder)
         except OSError:
             os.close(file)
             raise
