@@ -31,10 +31,8 @@ class Pivot:
 
         `field`, `value` and `invalid` are those of the reading's first invalid field, or else of its first.
         """
-        frame = frame.with_columns(slot=pl.Series(text_ids(frame["field"])))
-        self._names.rows(frame, "slot")
-        rows = self._sensors.rows(frame, "sid")
-        times, fields, invalid = column(frame, "time"), column(frame, "slot"), column(frame, "invalid")
+        sids, times, invalid = column(frame, "sid"), column(frame, "time"), column(frame, "invalid")
+        fields, rows = self._field_ids(frame, sids), self._rows(sids, times)
         heads, following = _group(self._sensors.size, rows, times, fields)
         while (crowded := _make_slots(self._sensors["fields"], rows, fields, invalid, heads, following)) >= 0:
             width = self._sensors["fields"].shape[1]
@@ -49,23 +47,56 @@ class Pivot:
             table["fields"], table["held"], table["width"], table["latest"],
             rows, times, fields, column(frame, "value"), invalid, heads, following,
         )  # fmt: skip
-        return (
-            frame[heads]
-            .drop("slot")
-            .with_columns(
-                key=pl.col("sid"),
-                values=pl.Series(values),
-                width=pl.Series(widths),
-                slots=pl.Series(table["fields"][rows[heads]]),
-            )
-        )
+        firsts = frame if len(heads) == frame.height else frame[heads]
+        slots = table["fields"].take(rows[heads], axis=0)
+        return firsts.hstack(
+            [pl.Series("values", values), pl.Series("width", widths), pl.Series("slots", slots)]
+        ).with_columns(key="sid")
 
     def names(self, field_ids: Array) -> pl.Series:
         return self._names.labels["field"].gather(self._names.find(field_ids))
 
+    def _field_ids(self, frame: pl.DataFrame, sids: Array) -> Array:
+        """Hashing names is slow, so that is left to batches with a field that is not yet known."""
+        fields = _second_ids(column(frame, "key"), sids)
+        if (self._names.find(fields) < 0).any():
+            fields = text_ids(frame["field"])
+            self._names.rows(frame.with_columns(slot=pl.Series(fields)), "slot")
+        return fields
+
+    def _rows(self, sids: Array, times: Array) -> Array:
+        """Looks a sensor up once for all the fields that come together."""
+        starts, stretches = _stretches(sids, times)
+        firsts = pl.DataFrame({"sid": sids[starts], "time": times[starts]})
+        return self._sensors.rows(firsts, "sid").take(stretches)
+
     def _widen(self, width: int) -> None:
         self._sensors.declare("fields", np.uint64, width)
         self._sensors.declare("held", np.float64, width)
+
+
+@kernel
+def _second_ids(combined: Array, first: Array) -> Array:
+    """The reverse of `combine_ids`."""
+    second = np.empty(len(first), np.uint64)
+    for i, bits in enumerate(combined):
+        bits = (bits ^ (bits >> np.uint64(31)) ^ (bits >> np.uint64(62))) * np.uint64(0x319642B2D24D8EC3)
+        bits = (bits ^ (bits >> np.uint64(27)) ^ (bits >> np.uint64(54))) * np.uint64(0x96DE1B173F119089)
+        bits = bits ^ (bits >> np.uint64(30)) ^ (bits >> np.uint64(60))
+        second[i] = bits - first[i] * np.uint64(0x9E3779B97F4A7C15)
+    return second
+
+
+@kernel
+def _stretches(sids: Array, times: Array) -> tuple[Array, Array]:
+    """Where each stretch of one sensor and time starts, and the stretch of each row."""
+    starts, stretches, count = np.empty(len(sids), np.int64), np.empty(len(sids), np.int64), 0
+    for i in range(len(sids)):
+        if i == 0 or sids[i] != sids[i - 1] or times[i] != times[i - 1]:
+            starts[count] = i
+            count += 1
+        stretches[i] = count - 1
+    return starts[:count], stretches
 
 
 @kernel
@@ -93,10 +124,10 @@ def _group(sensors: int, rows: Array, times: Array, fields: Array) -> tuple[Arra
 
 
 @kernel
-def _slot(slots: Array, field: np.uint64) -> int:
+def _slot(slots: Array, row: int, field: np.uint64) -> int:
     """The field's slot, or the first free one, or the width if there is neither."""
     slot = 0
-    while slot < len(slots) and slots[slot] != field and slots[slot] != 0:
+    while slot < slots.shape[1] and slots[row, slot] != field and slots[row, slot] != 0:
         slot += 1
     return slot
 
@@ -110,7 +141,7 @@ def _make_slots(
         i = head
         while i >= 0:
             if not invalid[i]:
-                slot = _slot(slots[rows[i]], fields[i])
+                slot = _slot(slots, rows[i], fields[i])
                 if slot == slots.shape[1]:
                     return int(i)
                 slots[rows[i], slot] = fields[i]
@@ -135,7 +166,7 @@ def _fill(
             matrix[reading, slot] = held[row, slot]
         while i >= 0:
             if not invalid[i]:
-                slot = _slot(slots[row], fields[i])
+                slot = _slot(slots, row, fields[i])
                 matrix[reading, slot] = values[i]
                 if newest or slot >= widths[row]:
                     held[row, slot], widths[row] = values[i], max(widths[row], slot + 1)
