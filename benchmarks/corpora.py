@@ -64,7 +64,7 @@ def river_sites(root: Path) -> list[Recording]:
     """One recording per file and field, since each field has its own labels."""
     recordings = []
     for path in sorted((root / "river-sites").glob("*.csv")):
-        table = _read(path)
+        table = _read(path).drop_nulls("datetime")
         times = _nanoseconds(table["datetime"])
         for field in RIVER_FIELDS:
             labels = table[f"{field}_qual"].is_not_null().to_numpy()

@@ -1,21 +1,17 @@
 """The loops over a batch of interleaved readings."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from oddflow.methods.auto.baseline import FEWEST, holds_profile, judge_baseline
-from oddflow.methods.auto.kernel import WARM_UP, Verdict, restart, step
+from oddflow.methods.auto.kernel import NOISY, PATTERN, SHIFT, STUCK, UNSCORED, Verdict, restart, step
 from oddflow.methods.auto.relations import forget_relations, judge_field, learn_relations
-from oddflow.methods.auto.state import SEED, part, prefetch, record
+from oddflow.methods.auto.state import SEED, WARM_UP, part, prefetch, record
 from oddflow.records.compiled import Array, kernel
-from oddflow.records.kinds import Mark
 
 PHASE = record(since="i8", count="i8", over="?")
 AHEAD = 8  # Readings by which a series' state is asked for before it is needed.
-
-_SHIFT, _NOISE, _PATTERN = Mark.SHIFT.value, Mark.NOISE.value, Mark.PATTERN.value
 
 
 @kernel
@@ -43,16 +39,16 @@ def _judge(
     series, has_baseline = states[row, slot], baselines.shape[1] > 0
     if changed:
         restart(series)
-    learns_profiles = not (has_baseline and holds_profile(baselines[row, slot]))
-    verdict = step(series, time, local, value, sensitivity, learns_profiles)
+    held = has_baseline and holds_profile(baselines[row, slot])
+    verdict = step(series, time, local, value, sensitivity, held)
     if has_baseline and series.count > SEED:
         score, expected, limit, noisy = judge_baseline(baselines[row, slot], series, learning)
         score *= sensitivity
-        if score > 1 and not verdict[0] > score and verdict[4] != Mark.STUCK.value and not noisy:
-            expected, limit = series.origin + expected * series.unit, limit * series.unit / sensitivity
-            return score, expected, expected - limit, expected + limit, _SHIFT
+        if score > verdict[0] and (score <= 1 or noisy or (verdict[4] == STUCK and verdict[0] > 1)):
+            return score, verdict[1], verdict[2], verdict[3], verdict[4] if verdict[0] > 1 else NOISY
         if score > verdict[0]:
-            return score, verdict[1], verdict[2], verdict[3], verdict[4] if verdict[0] > 1 else _NOISE
+            expected, limit = series.origin + expected * series.unit, limit * series.unit / sensitivity
+            return score, expected, expected - limit, expected + limit, SHIFT
     return verdict
 
 
@@ -97,7 +93,7 @@ def score_sensors(
     slots, own_scores = np.zeros(len(rows), np.int64), np.zeros(states.shape[1])
     for i in range(len(rows)):
         row, width = rows[i], widths[i]
-        worst: Verdict = (math.nan, math.nan, math.nan, math.nan, 0)
+        worst: Verdict = UNSCORED
         for slot in range(width):
             verdict = _judge(
                 states,
@@ -136,7 +132,7 @@ def score_sensors(
                 values[i, blamed] - fields[row, blamed].residual * unit,
                 reach * unit / sensitivity[i],
             )
-            worst = (broken, expected, expected - reach, expected + reach, _PATTERN)
+            worst = (broken, expected, expected - reach, expected + reach, PATTERN)
         elif broken > worst[0]:
             worst = (broken, worst[1], worst[2], worst[3], worst[4])
         if not learning[i]:

@@ -5,37 +5,49 @@ from typing import Any
 
 import numpy as np
 
-from oddflow.methods.auto.state import DAILY, FAST, LEVEL, MEDIUM, MOVE, SLOW, SPREAD, VIEWS, WEEKLY, part
+from oddflow.methods.auto.state import (
+    DAILY,
+    FAST,
+    LEVEL,
+    MEDIUM,
+    MOVE,
+    SLOW,
+    SPREAD,
+    VIEWS,
+    WARM_UP,
+    WEEKLY,
+    part,
+)
 
 FAST_RATE = 0.4
 MEDIUM_RATE = 0.075
-SLOW_RATE = 0.023
+SLOW_RATE = 0.012
 DAILY_RATE = 0.087
 WEEKLY_RATE = 0.1
-SPREAD_RATE = 0.021
+SPREAD_RATE = 0.014
 
 # A limit lies beyond its envelope by these shares of: the view's usual swing within a block,
-SWING_LEVEL = 0.55
+SWING_LEVEL = 0.75
 SWING_FAST = 1.1
-SWING_MEDIUM = 0.52
+SWING_MEDIUM = 0.65
 SWING_SLOW = 1.1
 SWING_DAILY = 0.65
 SWING_WEEKLY = 0.72
-SWING_SPREAD = 0.47
+SWING_SPREAD = 0.59
 SWING_MOVE = 0.76
 # the envelope's reach on that side, its whole span, the view's usual distance from its centre,
 MARGIN = 0.037
 OTHER_MARGIN = 0.025
 ROAM = 0.26
 # and the span again for a smooth series, which sets new records in the ordinary course of things.
-PERSIST = 2.1
+PERSIST = 2.5
 SMOOTH = 0.11
 YOUTH = 15.0  # Margins are doubled after this many blocks, and settle from there.
 
 FADE = 0.0023  # Of the envelope, per block; slower for readings closer together than FADE_INTERVAL.
 FADE_INTERVAL = 300.0
-RECENT_FADE = 0.1  # Of the part that outliers added.
-HABIT = 0.85  # The share of that part which lasts.
+RECENT_FADE = 0.05  # Of the part that outliers added.
+HABIT = 0.4  # The share of that part which lasts.
 GROWTH = 0.73  # The most that one block can add, as a share of the limit.
 SWING_RATE = 0.0069
 READY_BLOCKS = 5
@@ -46,10 +58,10 @@ WEEK_SKILL = 0.72
 
 
 @part
-def update_views(series: Any, value: float, clean: float, size: float, daily: float, weekly: float) -> None:
-    """`clean` is `value` with spikes taken out; `size` is the size of the forecast's error."""
-    views = series.views
-    views[LEVEL] = value
+def update_views(series: Any, size: float, daily: float, weekly: float) -> None:
+    """Only the first view sees spikes. `size` is that of the forecast's error."""
+    views, clean = series.views, series.last
+    views[LEVEL] = series.value if series.age > WARM_UP else clean
     views[FAST] += FAST_RATE * (clean - views[FAST])
     views[MEDIUM] += MEDIUM_RATE * (clean - views[MEDIUM])
     views[SLOW] += SLOW_RATE * (clean - views[SLOW])
@@ -79,14 +91,16 @@ def judge_views(series: Any) -> float:
 
 
 @part
-def _stretch(reach: float, recent: float, peak: float, per_limit: float, fade: float) -> tuple[float, float]:
+def _stretch(
+    reach: float, recent: float, peak: float, per_limit: float, fade: float, habit: float
+) -> tuple[float, float]:
     """One side of an envelope after a block that went `peak` from the centre: its lasting and recent reach."""
     reach *= 1 - fade
     recent *= 1 - RECENT_FADE
-    if peak * per_limit <= 1:
-        return (max(reach, peak) if peak > recent else reach), recent
-    peak = min(peak, (1 + GROWTH) / per_limit)
-    return reach + HABIT * (peak - reach), max(recent, peak)
+    if peak * per_limit <= 1 and recent <= reach:
+        return max(reach, peak), recent
+    peak = min(peak, (1 + GROWTH) / per_limit) if per_limit > 0 else peak
+    return reach + habit * max(peak - reach, 0.0), max(recent, peak)
 
 
 @part
@@ -96,12 +110,15 @@ def _grow(series: Any, view: int, fade: float) -> tuple[float, float]:
     if series.blocks[view] == 0:
         centre = series.high[view] = series.low[view] = 0.5 * (top + bottom)
         series.recent_high[view] = series.recent_low[view] = centre
+    # A repeated spike is left to the forecast, so the plain level may learn from the first.
+    habit = 1.0 if view == LEVEL else HABIT
     up, recent_up = _stretch(
         series.high[view] - centre,
         series.recent_high[view] - centre,
         top - centre,
         series.per_high[view],
         fade,
+        habit,
     )
     down, recent_down = _stretch(
         centre - series.low[view],
@@ -109,6 +126,7 @@ def _grow(series: Any, view: int, fade: float) -> tuple[float, float]:
         centre - bottom,
         series.per_low[view],
         fade,
+        habit,
     )
     series.high[view], series.recent_high[view] = centre + up, centre + recent_up
     series.low[view], series.recent_low[view] = centre - down, centre - recent_down

@@ -9,7 +9,7 @@ from oddflow.methods.auto.state import EXPERTS, KNOWN_LEVELS, part
 
 CLOCKLESS = 5  # The predictors before this one use no profile.
 ERROR_RATE = 1 / 256
-LEVEL_PATIENCE = 3.0
+LEVEL_PATIENCE = 3.0  # A level stays familiar for this many times as long as the series spent there.
 
 
 @part
@@ -86,7 +86,7 @@ def follow(series: Any, value: float, daily: float, weekly: float) -> None:
 def move_to(series: Any, value: float, daily: float, weekly: float) -> None:
     """Start every predictor afresh from `value`."""
     series.last = series.before_last = series.quick = series.calm = series.trend_level = value
-    series.trend = series.bias = series.run = 0
+    series.trend = series.run = 0
     series.daily_offset = 0.0 if math.isnan(daily) else value - daily
     series.weekly_offset = 0.0 if math.isnan(weekly) else value - weekly
 
@@ -111,7 +111,8 @@ def find_level(series: Any, value: float, limit: float, width: float) -> int:
 @part
 def is_familiar(series: Any, level: Any) -> bool:
     """Whether the series has spent enough time at a level, and recently enough, to go back unremarked."""
-    return series.count - level.left_at < LEVEL_PATIENCE * level.dwell * min(level.visits, 8)
+    proven = level.visits > 1 or level.left_at == series.here.left_at
+    return proven and series.count - level.left_at < LEVEL_PATIENCE * level.dwell * min(level.visits, 8)
 
 
 @part

@@ -5,9 +5,8 @@ import polars as pl
 
 from oddflow.methods.auto.baseline import BASELINE
 from oddflow.methods.auto.batches import PHASE, find_learning, score_sensors, score_series
-from oddflow.methods.auto.kernel import WARM_UP
 from oddflow.methods.auto.relations import FIELD
-from oddflow.methods.auto.state import SERIES
+from oddflow.methods.auto.state import SERIES, WARM_UP
 from oddflow.methods.detector import Detector, Readings, Scores
 from oddflow.node.base import Context
 from oddflow.records.compiled import Array

@@ -18,6 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 BLOCK = 16  # Readings between updates of the limits.
 SEED = 9  # Readings from which origin and unit are taken.
+WARM_UP = 50  # Readings that get no score.
 EXPERTS = 8
 KNOWN_LEVELS = 3
 DAY_NODES, WEEK_NODES, HOURS = 48, 168, 24
@@ -68,16 +69,13 @@ SERIES = record(
     last_error="f4",
     pace="f4",
     noise="f4",
-    bias="f4",
-    bias_limit="f4",
     age="f4",  # Readings since the start or the last restart.
-    aftermath="f4",
     repeats="i4",
     longest_repeat="f4",
     changes="f4",
     run="i2",  # Consecutive readings outside the band, negative if below it.
     hour="i1",
-    alarmed="?",
+    since_outlier="i2",
     hour_peak="f4",
     hour_allowance="f4",
     tail_peak=("f4", TAILS),

@@ -5,15 +5,14 @@ from typing import Any
 
 from oddflow.methods.auto.state import part
 
-TAIL_RATE = 0.0087
-TAIL_CLIP = 3.0  # In widths: how far one peak can pull the model of the tail.
-TAIL_PRIOR = 14.0  # The weight, in blocks, of the shape that is assumed at first.
+TAIL_RATE = 0.004
+TAIL_CLIP = 4.5  # In widths: how far one peak can pull the model of the tail.
+TAIL_PRIOR = 26.0  # The weight, in blocks, of the shape that is assumed at first.
 RECORD_MARGIN = 1.7
-RECORD_FADE = 0.0021
-TAIL_CURVE = 0.57
-TAIL_LIFT = 0.16
+RECORD_FADE = 0.0023
+TAIL_CURVE = 0.43  # Long tails are widened by this share more.
 STRAY_FADE = 0.01
-STRAYS = 7.0
+STRAYS = 7.0  # Recent lone peaks above the range, from which they count as normal.
 
 
 @part
@@ -37,7 +36,7 @@ def update_tail(tail: Any, peak: float, weight: float, shape: tuple[float, float
         tail.width += rate * (2.5 * max(excess, 0.0) - tail.width)
         tail.record = max(tail.record * (1 - RECORD_FADE), peak)
     width = 0.5 * (tail.width + max(tail.width, prior))
-    width += TAIL_CURVE * max(width - prior, 0.0) + TAIL_LIFT * max(tail.centre - centre, 0.0) * prior
+    width += TAIL_CURVE * max(width - prior, 0.0)
     low, high = math.exp(tail.centre + width * least), math.exp(tail.centre + width * most)
 
     # Lone peaks that keep coming, every few hundred readings or faster, belong to the series.
