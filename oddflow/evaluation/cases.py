@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 import polars as pl
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, StrictBool, model_validator
 
 from oddflow.errors import suggestion
 from oddflow.evaluation.in_memory import Given, kinds_at, run_in_memory
@@ -16,7 +16,7 @@ from oddflow.flows.document import Document, Where, read_document
 from oddflow.flows.model import Flow
 from oddflow.flows.validation import validated
 from oddflow.node import harness
-from oddflow.node.settings import Duration, FlowPath, Moment, Section
+from oddflow.node.settings import Duration, Field, FlowPath, Moment, Section
 from oddflow.records import frames
 from oddflow.records.keys import join_text
 from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Kind

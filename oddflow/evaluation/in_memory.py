@@ -52,7 +52,8 @@ class Kept(Settings):
 class KeepingSink(Sink[Kept]):
     def __init__(self, settings: Kept, context: Context) -> None:
         super().__init__(settings, context)
-        self._replaced: Sink[Any] | None = settings.in_place_of and build(settings.in_place_of, context)
+        replaced = settings.in_place_of
+        self._replaced: Sink[Any] | None = build(replaced, context) if replaced else None
 
     def trim(self, batch: Batch) -> pl.DataFrame:
         return self._replaced.trim(batch) if self._replaced else batch.frame

@@ -55,7 +55,7 @@ def flow_schema() -> dict[str, Any]:
 
 def _as_written(setting: dict[str, Any]) -> dict[str, Any]:
     """Any setting may be a variable, and a list may be its single item."""
-    notes = {key: setting[key] for key in ("description", "default") if key in setting}
+    notes: dict[str, Any] = {key: setting[key] for key in ("description", "default") if key in setting}
     forms = setting.get("anyOf") or [{key: setting[key] for key in setting if key not in (*notes, "title")}]
     singles = [form["items"] for form in forms if form.get("items", {}).get("type") in ("string", "integer")]
     return {**notes, "anyOf": [*forms, *singles, _VARIABLE]}

@@ -201,7 +201,12 @@ class _Converter:
             except ValueError:
                 return text
             return number if str(number) == text else text
-        if len(text) > 1 and text[0] in "\u201c\u2018" and text[-1] in "\u201d\u2019" and not node.style:
+        if (
+            len(text) > 1
+            and text[0] in "\u201c\u2018"
+            and text[-1] in "\u201d\u2019"
+            and not getattr(node, "style", None)
+        ):
             self._document.complain(where, "has curly quotes; use straight ones or none")
         expanded = _VARIABLE.sub(lambda found: self._expand(found, where), text)
         return _UNSET if text and not expanded else expanded

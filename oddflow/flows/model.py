@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator
 
-from oddflow.node.settings import Duration, Names, Section, Settings, TimeZone
+from oddflow.node.settings import Duration, Field, Names, Section, Settings, TimeZone
 
 MAX_NODES = 200
 

@@ -104,7 +104,7 @@ class FittedDetector(Detector[F]):
         cycle = self.units["cycle"]
         cycle["key"][rows] = frame["key"].to_numpy()
         np.maximum.at(cycle["width"], rows, frame["width"].to_numpy().astype(np.int32) if self.joint else 1)
-        given = []
+        given: list[pl.DataFrame] = []
         while True:
             taken, positions, due = _advance(
                 cycle, rows, sensors, self._sensors.size, column(frame, "mark"), column(frame, "restart"),
@@ -149,7 +149,7 @@ class FittedDetector(Detector[F]):
             times = np.array(job.arrays["times"][i]) if self.keeps_times else None
             try:
                 for name, array in self.fit_window(Window(own, times, int(job.arrays["seeds"][i]))).items():
-                    models[name][(i, *(slice(size) for size in np.shape(array)))] = array
+                    models[name][(i, *corner(np.asarray(array)[None]))] = array
                 fitted[i] = True
             except Exception as failure:  # one sensor's data must not cost the others their models
                 error = f"{type(failure).__name__}: {failure}"
