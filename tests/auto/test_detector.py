@@ -211,7 +211,11 @@ def test_joint_finds_the_field_that_stops_agreeing(learn_for):
     assert verdicts["expected"][1000] == pytest.approx(values[1000, 1] - 1.5, abs=0.4)
     assert verdicts["outlier"][2010:2040].all()
     assert all(row == 1000 or 2000 <= row < 2060 for row in flagged(verdicts))
-XX, [{"joint": True}, {"learn_for": "2h"}, {"joint": True, "learn_for": 100}]
+    assert not judge(values)["outlier"][5 * 1000 : 5 * 1001].any()
+
+
+@pytest.mark.parametrize(
+    "settings", [{"joint": True}, {"learn_for": "2h"}, {"joint": True, "learn_for": 100}]
 )
 def test_batches_and_restores_do_not_change_verdicts(settings):
     values = pump(500)
