@@ -71,6 +71,7 @@ class Pump:
         self._saving: _Saving | None = None
         self._next_save = self._next_health = self._next_relay = 0.0
         self._stop_by: float | None = None
+        self._explain_at = math.inf
         self.committed = restored
         self.committed_mark = tally.mark()
 
@@ -107,10 +108,18 @@ class Pump:
     def _look_up(self) -> None:
         now = time.monotonic()
         if self._stop_by is None and self._controls.stopping():
-            self._stop_by = now + DRAIN_SECONDS
+            self._stop_by, self._explain_at = now + DRAIN_SECONDS, now + 3
+        if now > self._explain_at:
+            self._explain_at = math.inf
+            log.info("draining, for up to %g s; a second signal stops at once", DRAIN_SECONDS)
         if self._stop_by and now > max(self._stop_by, self._tally.moved + DRAIN_SECONDS):
-            kept = "The next run continues from the last checkpoint." if self._checkpoints else ""
-            raise RunError(f"the flow did not drain within {DRAIN_SECONDS:g} s. {kept}".strip())
+            kept = self._checkpoints and not self._controls.for_good()
+            outlook = (
+                "The next run continues from the last checkpoint."
+                if kept
+                else "What was not written is lost."
+            )
+            raise RunError(f"the flow did not drain within {DRAIN_SECONDS:g} s. {outlook}")
         if now >= self._next_relay:
             self._next_relay = now + 1
             self._crew.relay_logs()

@@ -24,11 +24,12 @@ from oddflow.errors import InputError, RunError
 
 _PRIVATE = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-# Metrics nobody collects and accelerator probes cost an idle flow more CPU than the flow itself.
-_FRUGAL = {
+_DEFAULTS = {
+    # Ray would run the actors at the lowest priority but four, where anything else on the machine starves them.
+    "RAY_worker_niceness": "0",
+    # Metrics and events that nobody collects.
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
-    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }
 _QUIET = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 # Ray puts sockets about 70 characters below its temporary folder, and their paths may have 103.
@@ -39,7 +40,7 @@ _LONGEST_TEMP = 12
 def private_home() -> Iterator[Path]:
     """While inside, processes started are set up so that a Ray among them uses loopback alone."""
     os.environ.update(_PRIVATE | _LOOPBACK)
-    for name, value in _FRUGAL.items():
+    for name, value in _DEFAULTS.items():
         os.environ.setdefault(name, value)
     os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
     home = str(Path.home())

@@ -3,7 +3,6 @@
 import contextlib
 import os
 import sys
-import threading
 
 from oddflow.actors.worker import Setup
 from oddflow.node.base import FitJob, FitResult, Processor
@@ -21,7 +20,7 @@ class Retrainer:
         if not self._nodes and sys.platform == "linux":
             # Detection goes first for the CPU. On Linux a priority belongs to a thread, so `--local` gains too.
             with contextlib.suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), NICENESS)
+                os.nice(NICENESS)
         try:
             if job.node not in self._nodes:
                 self._nodes[job.node] = self._setup.build(self._setup.plan.tasks[job.node])

@@ -86,6 +86,10 @@ def run_to_end(flow: Flow, local: bool = True) -> Run:
     with Session(local).opened() as session:
         run = session.prepare(flow)
         run.execute()
+    if session.signalled:
+        raise RunError(
+            f"stopped by a signal; what was written covers the first {run.tally.readings:,} readings only"
+        )
     return run
 
 

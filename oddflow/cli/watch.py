@@ -20,7 +20,7 @@ SETTLE_SECONDS = 0.5
 class _Watcher:
     def __init__(self, path: Path, flow: Flow) -> None:
         self._path = path
-        self._latest = flow
+        self.latest = flow
         self._applied = self._seen = self._stamp()
         self._next_look = 0.0
         self.edit: Flow | None = None
@@ -47,8 +47,8 @@ class _Watcher:
         except InputError as error:
             log.error("the edit is not applied, and the flow runs on as it was:\n%s", error)
             return
-        if flow != self._latest:
-            self.edit = self._latest = flow
+        if flow != self.latest:
+            self.edit = self.latest = flow
 
 
 def run_watching(session: Session, path: Path, flow: Flow) -> Run:
@@ -67,6 +67,7 @@ def run_watching(session: Session, path: Path, flow: Flow) -> Run:
                     raise
                 log.error("the edited flow cannot start, so the one before it runs again: %s", error)
                 flow, last_good = last_good, None
+                watcher.latest = watcher.edit or flow
                 continue
             if session.signalled or watcher.edit is None:
                 return current

@@ -1,5 +1,6 @@
 """The typed settings of a node: its one declaration, from which validation, schema and help come."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -86,7 +87,7 @@ def _moment(value: Any) -> str:
 
 def _beside_flow(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    return folder / path.expanduser()
+    return folder / os.path.expanduser(path)
 
 
 def _listed(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import codecs
 import glob
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -16,7 +17,7 @@ _WRITTEN_FORMATS = (".csv", ".parquet", ".jsonl")
 def _pattern_beside_flow(path: Path, info: ValidationInfo) -> Path:
     """The flow's own folder may have brackets in its name, which must not act as a pattern."""
     folder: Path = (info.context or {}).get("folder", Path.cwd())
-    path = path.expanduser()
+    path = Path(os.path.expanduser(path))
     return folder / path if glob.escape(str(path)) == str(path) else glob.escape(str(folder)) / path
 
 
