@@ -1,6 +1,7 @@
 """What a predictor remembers of a series, and the features it makes of that.
 
-The history is a ring with a row per channel. Every feature is near 0 on an ordinary reading, whatever the unit.
+The history is a ring with a row per channel. Every feature is near 0 on an ordinary reading, whatever the unit. A
+feature's factor sets how quickly it is learned: the many lags are small, so that chance is not mistaken for a sign.
 """
 
 import math
@@ -10,12 +11,15 @@ import numpy as np
 from oddflow.records.compiled import Array, kernel
 
 # Channels of the history. The hidden units come last, so that more of them only append features.
-STEP, BURST, RESIDUAL, SURPRISE, OUTLIER, HIDDEN = range(6)
+# RUN counts the outliers in a row that end here.
+STEP, BURST, RESIDUAL, SURPRISE, RUN, HIDDEN = range(6)
 # The channels from this one on are features as they are, once for each reading of the pattern.
 LAGGED = RESIDUAL
 
-# The features before those: three constants, how often outliers have come of late, and shapes of the pattern.
-BIAS, IN_RUN, AFTER_RUN, RECENT, SHAPES = range(5)
+# The features before those. On an outlier only the first group is used, and never otherwise.
+IN_RUN, PEAK, FADE, CROWD, LENGTHS = range(5)
+RUN_ENDS = (1, 2, 3, 4, 6, 10, 20)  # of the classes of run length
+BIAS, AFTER_RUN, RECENT, SHAPES = range(LENGTHS + len(RUN_ENDS) + 1, LENGTHS + len(RUN_ENDS) + 5)
 SPANS = 3
 RISE, FALL, STILL, RESTLESS = range(4)
 SUMMARIES = SHAPES + 4 * SPANS
@@ -38,7 +42,7 @@ SERIES = np.dtype(
     ],
     align=True,
 )
-UNIT = np.dtype([("mean", np.float32), ("spread", np.float32)])
+UNIT = np.dtype([("mean", np.float32), ("spread", np.float32), ("last", np.float32)])
 
 
 def feature_count(pattern: int, hidden: int) -> int:
@@ -82,57 +86,68 @@ def remember(
     series["streak"] += 1
     series["rate"] += (outlier - series["rate"]) / min(series["judged"], 10 * MEMORY)
     series["burst"] += (outlier - series["burst"]) / 32
+    run = outlier * min(history[RUN, (at - 1) & (history.shape[1] - 1)] + 1, 1000)
     for channel in range(len(history)):
         history[channel, at] = 0
-    history[OUTLIER, at], history[BURST, at] = outlier, math.sqrt(series["burst"] + 1e-4) - 0.01
+    history[RUN, at], history[BURST, at] = run, math.sqrt(series["burst"] + 1e-4) - 0.01
     if math.isnan(value):
         return
 
-    # A multivariate detector's verdicts speak of one field and then another, so only their residuals compare.
+    # A multivariate detector's verdicts speak of one field and then another, so their values do not compare.
+    # Steps are then those of the liveliest hidden unit, or without one, of the residual.
     if series["ordinary"] and field != series["field"] and not series["mixed"]:
         series["mixed"], series["ordinary"] = True, 0
+    series["ordinary"] += not outlier
+    weight = 0.0 if outlier else 1 / min(series["ordinary"], MEMORY)
     value = residual if series["mixed"] else value
-    step = value - series["value"] if series["ordinary"] else 0.0
+    step, liveliest = value - series["value"], 0.0
     series["field"], series["value"] = field, value
-    history[STEP, at] = _relative(step, series["step"])
-    history[RESIDUAL, at] = _relative(residual, series["residual"]) / 2
-    history[SURPRISE, at] = max(_relative(score - series["score"], 2 * series["score_spread"]), 0.0) / 2
-
-    weight = 0.0
-    if not outlier:
-        series["ordinary"] += 1
-        weight = 1 / min(series["ordinary"], MEMORY)
-        series["step"] = _follow(series["step"], step, weight)
-        series["residual"] = _follow(series["residual"], residual, weight)
-        series["score"] += weight * (score - series["score"])
-        series["score_spread"] = _follow(series["score_spread"], score - series["score"], weight)
     for j in range(len(units)):
-        unit = units[j]
-        away = (hidden[j] if j < len(hidden) and math.isfinite(hidden[j]) else 0.0) - unit["mean"]
-        history[HIDDEN + j, at] = _relative(away, unit["spread"]) / 4
-        unit["mean"] += weight * away
+        unit, activity = units[j], hidden[j] if j < len(hidden) and math.isfinite(hidden[j]) else 0.0
+        if series["mixed"] and unit["spread"] > liveliest:
+            step, liveliest = activity - unit["last"], unit["spread"]
+        away = activity - unit["mean"]
+        history[HIDDEN + j, at] = _relative(away, unit["spread"]) * 0.15
+        unit["last"], unit["mean"] = activity, unit["mean"] + weight * away
         unit["spread"] = _follow(unit["spread"], away * (1 - weight), weight)
+    step = step if series["ordinary"] > 1 else 0.0
+
+    history[STEP, at] = _relative(step, series["step"])
+    history[RESIDUAL, at] = _relative(residual, series["residual"]) * 0.35
+    if outlier:
+        history[SURPRISE, at] = min(math.log(score), 2.0)
+        return
+    history[SURPRISE, at] = max(_relative(score - series["score"], 2 * series["score_spread"]), 0.0) * 0.35
+    series["step"] = _follow(series["step"], step, weight)
+    series["residual"] = _follow(series["residual"], residual, weight)
+    series["score"] += weight * (score - series["score"])
+    series["score_spread"] = _follow(series["score_spread"], score - series["score"], weight)
 
 
 @kernel
 def describe(history: Array, at: int, pattern: int, features: Array) -> None:
     """The features of the pattern that ends in column `at`. The ring's length is a power of two."""
     mask = history.shape[1] - 1
-    in_run, outliers = history[OUTLIER, at], 0.0
+    for j in range(len(features)):
+        features[j] = 0
+    run, outliers = history[RUN, at], False
+    if run:
+        length = 0
+        for end in RUN_ENDS:
+            length += run > end
+        features[IN_RUN], features[LENGTHS + length] = 1, 1.5
+        features[PEAK], features[CROWD] = history[SURPRISE, at] - 0.3, history[BURST, at]
+        features[FADE] = history[SURPRISE, at] - history[SURPRISE, (at - 1) & mask] if run > 1 else 0.0
+        return
     for lag in range(pattern):
-        outliers += history[OUTLIER, (at - lag) & mask]
-    after_run = outliers > 0 and not in_run
+        outliers |= history[RUN, (at - lag) & mask] > 0
     for channel in range(LAGGED, len(history)):
         # What outliers look like says little about what comes before them.
-        weight = float(in_run) if channel == OUTLIER else 0.25 if outliers else 1.0
+        weight, first = 0.25 if outliers else 1.0, SUMMARIES + (channel - LAGGED) * pattern
         for lag in range(pattern):
-            features[SUMMARIES + (channel - LAGGED) * pattern + lag] = (
-                weight * history[channel, (at - lag) & mask]
-            )
-    for j in range(SUMMARIES):
-        features[j] = 0
-    features[BIAS], features[IN_RUN], features[AFTER_RUN] = 1, 2 * in_run, after_run
-    features[RECENT] = history[BURST, at]
+            known = history[channel, (at - lag) & mask]
+            features[first + lag] = min(known, 1.0) if channel == RUN else weight * known
+    features[BIAS], features[AFTER_RUN], features[RECENT] = 1, outliers, history[BURST, at]
     if outliers:
         return
 
@@ -146,7 +161,7 @@ def describe(history: Array, at: int, pattern: int, features: Array) -> None:
             scatter = math.sqrt(max(squares - total * mean, 0.0) / (steps - 1))
             steadiness = mean / (scatter + 0.1)
             first = SHAPES + 4 * (pattern - steps)
-            features[first + RISE] = min(max(2 * (steadiness - 0.3), 0.0), 2.0)
-            features[first + FALL] = min(max(2 * (-steadiness - 0.3), 0.0), 2.0)
-            features[first + STILL] = max(3 * (0.7 - scatter), 0.0)
+            features[first + RISE] = min(max(1.5 * (steadiness - 0.4), 0.0), 2.5)
+            features[first + FALL] = min(max(1.5 * (-steadiness - 0.4), 0.0), 2.5)
+            features[first + STILL] = max(4 * (0.6 - scatter), 0.0)
             features[first + RESTLESS] = max(scatter - 2, 0.0)

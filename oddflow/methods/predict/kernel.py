@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from oddflow.methods.predict.features import OUTLIER, describe, remember, rhythm
-from oddflow.methods.predict.learning import calibrate, learn, log_odds, margin_of, sigmoid
+from oddflow.methods.predict.features import RUN, describe, remember, rhythm
+from oddflow.methods.predict.learning import calibrate, hedged_margin, learn, log_odds, sigmoid
 from oddflow.methods.predict.skill import settle, skilled
 from oddflow.records.compiled import Array, kernel
 from oddflow.records.times import NEVER
@@ -19,7 +19,7 @@ SITUATIONS = ("before an outlier", "during outliers")
 @kernel
 def predict(
     loss: int, horizons: Array, pattern: int, threshold: float,
-    all_series: Array, units: Array, histories: Array, weights: Array, pending: Array, platts: Array, records: Array,
+    all_series: Array, units: Array, histories: Array, weights: Array, pending: Array, curves: Array, records: Array,
     rows: Array, times: Array, values: Array, residuals: Array, scores: Array, fields: Array, hidden: Array,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """For each prediction: the verdict it was made on, its target time, its probability and its warning."""
@@ -45,13 +45,13 @@ def predict(
             first += horizon
             if series["streak"] > horizon:
                 made = (at - horizon) & mask
-                situation = int(history[OUTLIER, made])
+                situation = int(history[RUN, made] > 0)
                 settle(records[row, h, situation], slot["called"], outlier, rate)
-                calibrate(platts[row, h, situation], float(slot["margin"]), outlier)
+                calibrate(curves[row, h, situation], float(slot["margin"]), outlier)
                 describe(history, made, pattern, then)
                 learn(loss, model, then, outlier)
-            margin = min(max(margin_of(model, now), -12.0), 12.0)
-            probability = sigmoid(log_odds(platts[row, h, int(outlier)], margin))
+            margin = hedged_margin(model, now)
+            probability = sigmoid(log_odds(curves[row, h, int(outlier)], margin))
             slot["margin"], slot["called"] = margin, probability >= threshold
             sources[count], probabilities[count] = i, probability
             targets[count] = times[i] + horizon * min(interval, (NEVER - times[i]) // horizon)

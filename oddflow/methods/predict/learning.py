@@ -14,12 +14,12 @@ from oddflow.records.compiled import Array, kernel
 LOGISTIC, SVM, PERCEPTRON = range(3)
 
 PRIOR = 1.0  # the certainty of a weight that has seen nothing
-KEEP = 1 - 1e-4  # of the certainty gained, per reading
-RARE = -4.0  # the log-odds of an outlier before anything is known
+KEEP = 1 - 1e-4  # of the certainty gained, at each step
+RARE = -5.0  # the log-odds of an outlier before anything is known
 
 WEIGHT = np.dtype([("value", np.float32), ("certainty", np.float32)])
-# Log-odds = (1 + slope) * margin + shift, and the certainty gained about the two.
-PLATT = np.dtype([(name, np.float32) for name in ("slope", "shift", "of_slope", "of_both", "of_shift")])
+# Log-odds are the margin plus a correction, which is a weight at each knot and a straight line between them.
+KNOTS, FIRST_KNOT, KNOT_SPACING = 5, -6.0, 2.5
 
 
 @kernel
@@ -46,23 +46,37 @@ def logistic_step(odds: float, doubt: float, label: bool) -> tuple[float, float]
 
 
 @kernel
-def margin_of(weights: Array, features: Array) -> float:
-    total = 0.0
+def _margin(weights: Array, features: Array) -> tuple[float, float]:
+    """The weighted sum and its variance."""
+    margin, doubt = RARE * features[BIAS], 0.0
     for j in range(len(features)):
-        total += weights[j]["value"] * features[j]
-    return total + RARE * features[BIAS]
+        if features[j]:
+            margin += weights[j]["value"] * features[j]
+            doubt += features[j] * features[j] / (PRIOR + weights[j]["certainty"])
+    return margin, doubt
+
+
+@kernel
+def hedged_margin(weights: Array, features: Array) -> float:
+    """Nearer to 0 the less certain the weights are: MacKay's approximation of the mean probability."""
+    margin, doubt = _margin(weights, features)
+    return min(max(margin / math.sqrt(1 + math.pi / 8 * doubt), -12.0), 12.0)
+
+
+@kernel
+def _move(weight: np.void, feature: float, slope: float, curvature: float, keep: float) -> None:
+    weight["value"] += slope * feature / (PRIOR + weight["certainty"])
+    weight["certainty"] = keep * weight["certainty"] + curvature * feature * feature
 
 
 @kernel
 def learn(loss: int, weights: Array, features: Array, label: bool) -> None:
-    margin, doubt = margin_of(weights, features), 0.0
+    margin, doubt = _margin(weights, features)
     sign = 1.0 if label else -1.0
     # On the scale of log-odds, the SVM's margin lies at 3.
     shortfall = (3.0 if loss == SVM else 0.0) - sign * margin
     if loss != LOGISTIC and shortfall < 0:
         return
-    for j in range(len(features)):
-        doubt += features[j] * features[j] / (PRIOR + weights[j]["certainty"])
     if loss == LOGISTIC:
         slope, curvature = logistic_step(margin, doubt, label)
     else:
@@ -70,27 +84,33 @@ def learn(loss: int, weights: Array, features: Array, label: bool) -> None:
         cost = 1.0 if label else 0.5
         slope, curvature = sign * (min(shortfall / doubt, cost) if loss == SVM else cost), 0.05 * cost
     for j in range(len(features)):
-        weight = weights[j]
-        weight["value"] += slope * features[j] / (PRIOR + weight["certainty"])
-        weight["certainty"] = KEEP * weight["certainty"] + curvature * features[j] * features[j]
+        if features[j]:
+            _move(weights[j], features[j], slope, curvature, KEEP)
 
 
 @kernel
-def log_odds(platt: np.void, margin: float) -> float:
-    return float((1 + platt["slope"]) * margin + platt["shift"])
+def _place(margin: float) -> tuple[int, float]:
+    """The knot below a margin, and the share of the one above."""
+    place = min(max((margin - FIRST_KNOT) / KNOT_SPACING, 0.0), KNOTS - 1.0)
+    knot = min(int(place), KNOTS - 2)
+    return knot, place - knot
 
 
 @kernel
-def calibrate(platt: np.void, margin: float, label: bool) -> None:
-    """Platt's scaling, by one Newton step for each margin that was given before its label was known."""
-    of_slope, of_both, of_shift = platt["of_slope"] + 8.0, platt["of_both"] + 0.0, platt["of_shift"] + 1.0
-    determinant = of_slope * of_shift - of_both * of_both
-    to_slope = (of_shift * margin - of_both) / determinant
-    to_shift = (of_slope - of_both * margin) / determinant
-    slope, curvature = logistic_step(log_odds(platt, margin), to_slope * margin + to_shift, label)
-    platt["slope"] = max(platt["slope"] + slope * to_slope, -1.0)
-    platt["shift"] += slope * to_shift
-    keep = 1 - 0.05 * curvature
-    platt["of_slope"] = keep * platt["of_slope"] + curvature * margin * margin
-    platt["of_both"] = keep * platt["of_both"] + curvature * margin
-    platt["of_shift"] = keep * platt["of_shift"] + curvature
+def log_odds(curve: Array, margin: float) -> float:
+    knot, share = _place(margin)
+    return float(margin + (1 - share) * curve[knot]["value"] + share * curve[knot + 1]["value"])
+
+
+@kernel
+def calibrate(curve: Array, margin: float, label: bool) -> None:
+    """Learn from a margin that was given before its label was known.
+
+    One slope for all margins, as in Platt's scaling, would be set by the many low ones and overstate the high.
+    """
+    knot, share = _place(margin)
+    below, above = curve[knot], curve[knot + 1]
+    doubt = (1 - share) ** 2 / (PRIOR + below["certainty"]) + share**2 / (PRIOR + above["certainty"])
+    slope, curvature = logistic_step(log_odds(curve, margin), doubt, label)
+    _move(below, 1 - share, slope, curvature, 1 - 0.05 * curvature)
+    _move(above, share, slope, curvature, 1 - 0.05 * curvature)

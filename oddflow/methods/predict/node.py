@@ -31,7 +31,9 @@ class Predictor(Processor[PredictorSettings]):
         self._models = self.table("models", labels=["detector", "field"])
         self._models.declare("series", features.SERIES)
         self._models.declare("pending", PENDING, sum(settings.horizon))
-        self._models.declare("platts", learning.PLATT, len(settings.horizon), len(SITUATIONS))
+        self._models.declare(
+            "curves", learning.WEIGHT, len(settings.horizon), len(SITUATIONS), learning.KNOTS
+        )
         self._models.declare("records", RECORD, len(settings.horizon), len(SITUATIONS))
         self._make_room(0)
 
@@ -77,7 +79,7 @@ class Predictor(Processor[PredictorSettings]):
         rows = self._rows(frame, batch.origin)
         sources, targets, probabilities, warnings = predict(
             self.loss, self._horizons, self.settings.pattern, self.settings.threshold,
-            *(models[name] for name in ("series", "units", "history", "weights", "pending", "platts", "records")),
+            *(models[name] for name in ("series", "units", "history", "weights", "pending", "curves", "records")),
             rows, column(frame, "time"), values, _residuals(frame), column(frame, "score"), _fields(frame), hidden,
         )  # fmt: skip
         self.count("warnings", int(np.count_nonzero(warnings)))
