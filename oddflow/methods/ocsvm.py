@@ -32,7 +32,7 @@ class OcsvmDetector(FittedDetector[OcsvmSettings]):
             "vectors": (np.float32, (most, width)),
             "weights": (np.float32, (most,)),  # they sum to 1; zeros follow the last
             "gamma": (np.float64, ()),
-            "deepest": (np.float64, ()),  # the depth at which the score is 1
+            "depths": (np.float64, (2,)),  # at which the score is 0 and 1
         }
 
     def fit_window(self, window: Window) -> dict[str, Array]:
@@ -51,19 +51,21 @@ class OcsvmDetector(FittedDetector[OcsvmSettings]):
             # A smoother boundary on fewer points needs fewer vectors.
             gamma, points = gamma * 0.7, _thinned(points, len(points) * 9 // 10)
         total = svm.dual_coef_.sum()
-        boundary = math.sqrt(max(-math.log(svm.offset_[0] / total), 0.0))
+        sums = np.array([svm.score_samples(points).max(), svm.offset_[0]])
+        depths = np.sqrt(np.maximum(-np.log(sums / total), 0.0))
+        depths[1] += MARGIN / math.sqrt(width)
         return ellipsoid.arrays() | {
             "vectors": svm.support_vectors_,
             "weights": svm.dual_coef_[0] / total,
             "gamma": np.array(gamma),
-            "deepest": np.array(boundary + MARGIN / math.sqrt(width)),
+            "depths": depths,
         }
 
     def score(self, readings: Readings) -> Scores:
         units = self.units
         scores, whitened = score_ellipsoid(units, readings)
         scores.score = readings.sensitivity * _score(
-            units["has_model"], units["vectors"], units["weights"], units["gamma"], units["deepest"],
+            units["has_model"], units["vectors"], units["weights"], units["gamma"], units["depths"],
             readings.rows, whitened, readings.widths,
         )  # fmt: skip
         # The ellipsoid gives the band. Where it disagrees with the SVM, it is moved to the right side of the value.
@@ -84,7 +86,7 @@ def _thinned(points: Array, count: int) -> Array:
 
 @kernel
 def _score(
-    has_model: Array, vectors: Array, weights: Array, gammas: Array, deepest: Array,
+    has_model: Array, vectors: Array, weights: Array, gammas: Array, depths: Array,
     rows: Array, whitened: Array, widths: Array,
 ) -> Array:  # fmt: skip
     scores, exponents = np.full(len(rows), np.nan), np.empty(weights.shape[1])
@@ -103,5 +105,6 @@ def _score(
         total = 0.0
         for j in range(count):
             total += weights[row, j] * math.exp(nearest - exponents[j])
-        scores[i] = math.sqrt(max(nearest - math.log(total), 0.0)) / deepest[row]
+        depth = math.sqrt(max(nearest - math.log(total), 0.0))
+        scores[i] = max(depth - depths[row, 0], 0.0) / (depths[row, 1] - depths[row, 0])
     return scores

@@ -51,7 +51,6 @@ def ellipsoid_layout(width: int) -> Layout:
 
 def fit_ellipsoid(values: Array) -> Ellipsoid:
     from scipy.special import fdtri
-    from sklearn.decomposition import PCA
 
     values = _without_faults(values)
     count, width = values.shape
@@ -59,9 +58,7 @@ def fit_ellipsoid(values: Array) -> Ellipsoid:
     resolution = _resolution(values)
     spread = np.maximum((values - centre).std(axis=0), resolution)
     scaled = (values - centre) / spread
-    # Rows of zeros leave the axes as they are, and give a short window as many components as fields.
-    with np.errstate(invalid="ignore"):
-        axes = PCA(svd_solver="covariance_eigh").fit(np.pad(scaled, ((0, width), (0, 0)))).components_
+    axes = _principal_axes(scaled)
     projected = scaled @ axes.T
     variance = projected.var(axis=0, ddof=1) * _widening(projected) ** 2
     variance = np.maximum(variance, axes**2 @ (resolution / spread) ** 2 + LEAST_VARIANCE)
@@ -71,6 +68,18 @@ def fit_ellipsoid(values: Array) -> Ellipsoid:
     normal = math.sqrt(width * (count + 1) / freedom * fdtri(width, freedom, 1 - FALSE_ALARMS))
     limit = max(normal, MARGIN * np.quantile(np.linalg.norm(points, axis=1), USUAL_SHARE))
     return Ellipsoid(centre, spread, axes / np.sqrt(variance)[:, None] / spread, limit, points)
+
+
+def _principal_axes(scaled: Array) -> Array:
+    """A row per component. A constant field is a component of its own."""
+    from sklearn.decomposition import PCA
+
+    axes, varying = np.eye(scaled.shape[1]), np.flatnonzero(scaled.any(axis=0))
+    if len(varying) > 1:
+        # Rows of zeros leave the axes as they are, and give a short window as many components as fields.
+        padded = np.pad(scaled[:, varying], ((0, len(varying)), (0, 0)))
+        axes[np.ix_(varying, varying)] = PCA(svd_solver="covariance_eigh").fit(padded).components_
+    return axes
 
 
 def _without_faults(values: Array) -> Array:

@@ -23,7 +23,7 @@ class ChangeSettings(Settings):
         ge=20,
         le=1_000_000,
         description="Readings in the reference window and in the current one. A longer window finds smaller"
-        " changes, later, and takes 5 bytes a reading and field.",
+        " changes, later, and takes 5 or 6 bytes a reading and field.",
     )
     slide: int | None = Field(
         None, ge=1, description=f"Readings between two comparisons. By default 1/{SLIDES} of `window`."
@@ -34,7 +34,7 @@ class ChangeSettings(Settings):
         description="Let a sensor follow its cycles and wander as it usually does. If false, every lasting"
         " difference from the reference window is a change.",
     )
-    max_bins: int = Field(24, ge=4, le=256, description="The most bins in a histogram.")
+    max_bins: int = Field(16, ge=4, le=256, description="The most bins in a histogram.")
     valid_range: Range | None = Field(
         None, description="[lowest, highest]; either may be null. Readings with a value outside are skipped."
     )
@@ -72,7 +72,7 @@ class DlisSettings(ChangeSettings):
         None,
         ge=1,
         description="More than this many of the last M = `window` / `slide` distances must form a rising"
-        " sequence. By default sqrt(M) ln(M).",
+        " sequence. By default 0.9 sqrt(M) ln(M).",
     )
 
     @model_validator(mode="after")

@@ -19,6 +19,8 @@ NARROWEST = 1e-3
 TINY = 1e-30
 # Standard deviations by which a distance must exceed what chance gives.
 SIGNIFICANCE = 5.0
+# A disturbance within this share of the window is not a change.
+PASSING = 0.2
 
 
 @kernel
@@ -28,8 +30,14 @@ def ordered(values: Array) -> Array:
 
 
 @kernel
+def axis_count(width: int) -> int:
+    """The principal components, and the fields themselves: a change in one is spread thin over the components."""
+    return 2 * width if width > 1 else 1
+
+
+@kernel
 def find_axes(window: Array, width: int, axes: Array) -> None:
-    """Set a row of `axes` to each principal component of the standardised fields, as weights of raw values."""
+    """Set `axes` to the principal components of the standardised fields, then the fields, as weights of values."""
     size = window.shape[1]
     tail = int(TAIL * size)
     scaled, spreads = np.empty((width, size)), np.empty(width)
@@ -59,6 +67,8 @@ def find_axes(window: Array, width: int, axes: Array) -> None:
         for field in range(width):
             alone = spreads[field] == TINY and abs(vectors[field, component]) < 0.5
             axes[component, field] = 0.0 if alone else vectors[field, component] / spreads[field]
+            if width > 1:
+                axes[width + component, field] = (field == component) / spreads[field]
 
 
 @kernel
@@ -95,7 +105,7 @@ def sort_in(
 ) -> None:
     """Count the readings from `first` up to `end` in place of those whose places in the window they took."""
     size = window.shape[1]
-    for c in range(width):
+    for c in range(axis_count(width)):
         component, at = components[c], first % size
         for _ in range(end - first):
             projected = 0.0
@@ -117,7 +127,7 @@ def logarithms(size: int) -> Array:
 def ikl(reference: Array, current: Array, components: Array, width: int, logs: Array) -> float:
     """The largest, over the components, of the sum over bins of max(p ln(p/q), q ln(q/p))."""
     largest = 0.0
-    for c in range(width):
+    for c in range(axis_count(width)):
         total, bins = 0.0, components[c]["bins"]
         for j in range(bins):
             p, q = reference[c, j], current[c, j]
@@ -130,7 +140,7 @@ def ikl(reference: Array, current: Array, components: Array, width: int, logs: A
 def chance_distance(reference: Array, components: Array, width: int, size: int) -> float:
     """The IKL to expect from independent readings: a bin adds |p - q| + (p - q)^2 / 2p, with p - q near normal."""
     largest = 0.0
-    for c in range(width):
+    for c in range(axis_count(width)):
         total = 0.0
         for j in range(components[c]["bins"]):
             share = (reference[c, j] + SMOOTHING) / (size + 1)
@@ -143,3 +153,23 @@ def chance_distance(reference: Array, components: Array, width: int, size: int) 
 def beyond_chance(distance: float, chance: float, size: int) -> bool:
     """The sum of |p - q| has the variance (1 - 2/pi) 2/W, whatever the bins; the second term widens it."""
     return distance > chance + SIGNIFICANCE * (1 + chance) * math.sqrt((2 - 4 / math.pi) / size)
+
+
+@kernel
+def lasts(reference: Array, current: Array, bins: Array, width: int, count: int, logs: Array) -> bool:
+    """Whether the window, without its most unusual stretch, still fits its own histogram better than the reference.
+
+    The component that differs most decides.
+    """
+    size = bins.shape[1]
+    stretch, sums = int(PASSING * size), np.zeros(size + 1)
+    largest = rest = 0.0
+    for c in range(axis_count(width)):
+        worst = 0.0
+        for i in range(size):
+            own = bins[c, (count + i) % size]
+            sums[i + 1] = sums[i] + logs[current[c, own]] - logs[reference[c, own]]
+            worst = max(worst, sums[i + 1] - sums[max(i + 1 - stretch, 0)])
+        if sums[size] > largest:
+            largest, rest = sums[size], sums[size] - worst
+    return rest > 0

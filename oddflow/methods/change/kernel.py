@@ -7,6 +7,8 @@ from oddflow.records.compiled import Array, kernel
 
 # Sums of a window's values stay finite in single precision.
 LARGEST = 1e30
+# A first value this many times one of the next few would cost all later ones their digits: begin again.
+WILD, FIRST_FEW = 1e3, 8
 
 
 @kernel
@@ -16,7 +18,7 @@ def _take_reference(
 ) -> None:  # fmt: skip
     size, most = window.shape[1], current.shape[1]
     histograms.find_axes(window, width, axes)
-    for c in range(width):
+    for c in range(histograms.axis_count(width)):
         histograms.find_bins(window, width, axes[c], components[c], most)
         for i in range(size):
             bins[c, i] = 0
@@ -25,7 +27,7 @@ def _take_reference(
     histograms.sort_in(
         window, width, axes, components, bins, current, sensor["count"] - size, sensor["count"]
     )
-    for c in range(width):
+    for c in range(histograms.axis_count(width)):
         for j in range(most):
             reference[c, j] = current[c, j]
     sensor["chance"], sensor["suspect"] = (
@@ -49,17 +51,25 @@ def find_changes(
             continue
         row, width = rows[i], widths[i]
         sensor = sensors[row]
+        if sensor["count"] < FIRST_FEW:
+            for f in range(width):
+                if abs(fields[row, f]["origin"]) > WILD * abs(values[i, f]):
+                    sensor["count"] = 0
         if sensor["count"] == 0:
-            sensor["began"] = times[i]
             for f in range(width):
                 fields[row, f]["origin"] = values[i, f]
+        wander.note_time(sensor, times[i])
         at = sensor["count"] % size
         for f in range(width):
             windows[row, f, at] = min(max(values[i, f] - fields[row, f]["origin"], -LARGEST), LARGEST)
         sensor["count"] += 1
-        count = sensor["count"]
-        if count < size:
+        if sensor["count"] < size:
             continue
+        if at + 1 == size and wander.spoiled(sensor):
+            sensor["count"] = size
+        count = sensor["count"]
+        steady = wander.steady(sensor, size) or not rules["allow_wander"]
+        changed = False
         if count == size:
             _take_reference(
                 sensor, windows[row], width, axes[row], components[row],
@@ -72,13 +82,15 @@ def find_changes(
             )  # fmt: skip
             distance = histograms.ikl(references[row], currents[row], components[row], width, logs)
             trend.record(sensor, distances[row], distance)
-            sensor["suspect"] = histograms.beyond_chance(distance, sensor["chance"], size) and (
-                sensor["suspect"] or trend.fires(rules, sensor, distances[row])
-            )
-        unusual = False
+            if histograms.beyond_chance(distance, sensor["chance"], size):
+                sensor["suspect"] = sensor["suspect"] or trend.fires(rules, sensor, distances[row])
+            elif steady:
+                sensor["suspect"] = False
+            if sensor["suspect"] and steady:
+                changed = histograms.lasts(references[row], currents[row], bins[row], width, count, logs)
         if rules["allow_wander"] and (at + 1) * wander.REVIEWS % size < wander.REVIEWS:
-            unusual = wander.review(sensor, fields[row], windows[row], width, times[i])
-        if sensor["suspect"] and (unusual or not (sensor["restless"] or sensor["crept"])):
+            changed = wander.review(sensor, fields[row], windows[row], width, times[i]) or changed
+        if changed and sensor["suspect"]:
             found[i] = sensor["distance"]
             sensor["count"], sensor["suspect"] = 0, False
     return found

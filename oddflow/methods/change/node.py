@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from oddflow.methods.change import histograms, state, trend
+from oddflow.methods.change import histograms, state, trend, wander
 from oddflow.methods.change.kernel import find_changes
 from oddflow.methods.gate import Gate
 from oddflow.node.base import Clock, Context, Processor
@@ -67,19 +67,20 @@ class ChangeTest(Processor[C]):
                 "life": "active" if active else "warming",
                 "readings": int(sensor["count"]),
                 "distance": float(sensor["distance"]) if active else None,
-                "wanders": bool(sensor["restless"] or sensor["crept"]),
+                "wanders": self.settings.allow_wander and not wander.steady(sensor, self.settings.window),
             }
         ]
 
     def _widen(self, width: int) -> None:
         settings, declare = self.settings, self.units.declare
+        axes = histograms.axis_count(width)
         declare("fields", state.FIELD, width)
         declare("window", np.float32, width, settings.window)
-        declare("axes", np.float64, width, width)
-        declare("components", state.COMPONENT, width)
-        declare("bins", np.uint8, width, settings.window)
-        declare("reference", np.int32, width, settings.max_bins)
-        declare("current", np.int32, width, settings.max_bins)
+        declare("axes", np.float64, axes, width)
+        declare("components", state.COMPONENT, axes)
+        declare("bins", np.uint8, axes, settings.window)
+        declare("reference", np.int32, axes, settings.max_bins)
+        declare("current", np.int32, axes, settings.max_bins)
 
 
 class DynamicLis(ChangeTest[DlisSettings]):

@@ -12,7 +12,7 @@ def rise_threshold(slides: int) -> int:
 
     Its longest rise grows as sqrt(M) ln(M), where a permutation's grows as 2 sqrt(M).
     """
-    return int(math.sqrt(slides) * math.log(slides))
+    return int(0.9 * math.sqrt(slides) * math.log(slides))
 
 
 @kernel
