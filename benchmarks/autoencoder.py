@@ -1,0 +1,99 @@
+"""`detect.autoencoder` on the paper's experiments, how often it flags, and its speed beside HalfSpaceTrees."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.metrics import roc_auc_score
+
+from benchmarks.data import data_dir
+from benchmarks.peers import new_trees
+from benchmarks.reunanen import as_readings, gauss, real_sets, swap_fields
+from oddflow.node import harness
+from oddflow.records.compiled import Array
+from oddflow.records.frames import Batch
+from oddflow.records.kinds import Kind
+from oddflow.specs.autoencoder import AutoencoderSettings
+from oddflow.specs.simulate import SimulateIn
+
+DEFAULTS = AutoencoderSettings.model_validate({})
+PAPER = AutoencoderSettings.model_validate(
+    {"hidden": 2, "learning_rate": 0.1, "smoothing": 0.1, "deviations": 3, "warm_up": 0, "robust": False}
+)
+SENSORS, WARM_READINGS, TIMED_READINGS = 10_000, 260, 100
+
+
+def auroc(settings: AutoencoderSettings, sensors: Sequence[tuple[Array, Array]]) -> float:
+    """The mean over sensors, of their scored readings."""
+    verdicts = harness.run(settings, as_readings([values for values, _ in sensors]))
+    areas = []
+    for own, (_, labels) in zip(verdicts.partition_by("sensor"), sensors, strict=True):
+        scored = own["score"].is_not_null().to_numpy()
+        if labels[scored].any():
+            areas.append(roc_auc_score(labels[scored], own["score"].drop_nulls()))
+    return float(np.mean(areas))
+
+
+def node_cost(fields: int) -> tuple[float, float]:
+    """Whole readings per CPU second of calibrated, interleaved sensors, and bytes of state for each."""
+    fleet = {"sensors": SENSORS, "readings": WARM_READINGS + TIMED_READINGS, "fields": list("abcd")[:fields]}
+    source, detector = harness.make(SimulateIn.model_validate(fleet)), harness.make(DEFAULTS)
+    seen, timed, spent = 0, 0, 0.0
+    while True:
+        chunk = source.read()
+        started = time.process_time()
+        given = detector.process([Batch(Kind.READING, "input", chunk.readings)], chunk.clock).height
+        if seen >= SENSORS * WARM_READINGS:
+            timed, spent = timed + given, spent + time.process_time() - started
+        seen += given
+        if chunk.clock.final:
+            return timed / spent, sum(table.nbytes for table in detector.tables.values()) / SENSORS
+
+
+def trees_rate(fields: int, readings: int = 20_000) -> float:
+    """One model with its window full, on values that need no scaling."""
+    trees = new_trees()
+    rows = [dict(enumerate(row)) for row in np.random.default_rng(0).random((readings, fields)).tolist()]
+    for row in rows[:1000]:
+        trees.learn_one(row)
+    started = time.process_time()
+    for row in rows:
+        trees.score_one(row)
+        trees.learn_one(row)
+    return readings / (time.process_time() - started)
+
+
+def print_accuracy() -> None:
+    random = np.random.default_rng(1)
+    print("| Figure | Defaults | The paper's settings | Target |\n|---|---|---|---|")
+
+    def row(name: str, sensors: Sequence[tuple[Array, Array]], target: str = "") -> None:
+        print(f"| AUROC, {name} | {auroc(DEFAULTS, sensors):.2f} | {auroc(PAPER, sensors):.2f} | {target} |")
+
+    for name, sensors in real_sets(data_dir()).items():
+        copies = sensors * (10 if len(sensors) == 1 else 1)
+        row(f"{name}, swapped fields", [swap_fields(values, random) for values in copies], "at least 0.8")
+        alike = [(values - values.mean(0)) / (values.std(0) + 1e-12) for values in copies]
+        row(f"{name}, swapped after standardising", [swap_fields(values, random) for values in alike])
+        readings = as_readings(sensors)
+        shares = [harness.run(s, readings).drop_nulls("score")["outlier"].mean() for s in (DEFAULTS, PAPER)]
+        print(f"| Flagged, {name} as it is | {shares[0]:.2%} | {shares[1]:.2%} | |")
+    noise = as_readings([random.normal(size=(50_000, width)) for width in (1, 2, 3, 4)])
+    shares = [harness.run(settings, noise)["outlier"].mean() for settings in (DEFAULTS, PAPER)]
+    print(f"| Flagged, Gaussian noise | {shares[0]:.3%} | {shares[1]:.2%} | |")
+    for kind in range(1, 5):
+        row(f"GAUSS{kind}", [gauss(kind, width, random) for width in (2, 3, 4, 5) * 5])
+
+
+def main() -> None:
+    print_accuracy()
+    print(
+        "\n| Fields | Readings/s | HalfSpaceTrees | Ratio | Target | Bytes a sensor |\n|---|---|---|---|---|---|"
+    )
+    for fields in (1, 4):
+        (rate, size), peer = node_cost(fields), trees_rate(fields)
+        print(f"| {fields} | {rate:,.0f} | {peer:,.0f} | {rate / peer:.0f} | at least 50 | {size:.0f} |")
+
+
+if __name__ == "__main__":
+    main()
