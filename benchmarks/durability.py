@@ -56,7 +56,7 @@ class Rig:
     def kill(self, victim: str, seed: int) -> list[str]:
         """SIGKILL at a random point of the run. Returns the outputs that differ."""
         chance = random.Random(seed)
-        with self._flow() as (path, collect):
+        with self._flow(shards=2 if seed % 3 == 1 else 1) as (path, collect):
             with Oddflow("run", path, "--log-format", "json") as process:
                 process.until_read(int(self.readings * chance.uniform(0.1, 0.6)))
                 if victim != "driver":

@@ -4,15 +4,17 @@ Left to its defaults, a local Ray listens on every interface and probes cloud me
 statistics off. Ray reads some of these settings when it is imported, so nothing here imports it at the top.
 """
 
+import io
 import logging
 import os
+import re
 import secrets
 import site
 import socket
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -34,6 +36,15 @@ _DEFAULTS = {
 _QUIET = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 # Ray puts sockets about 70 characters below its temporary folder, and their paths may have 103.
 _LONGEST_TEMP = 12
+
+
+class _ToLog(io.StringIO):
+    """Ray prints the deaths of its processes on standard output, which is for results."""
+
+    def write(self, text: str) -> int:
+        if plain := re.sub(r"\x1b\[[0-9;]*m", "", text).strip():
+            logging.getLogger(__name__).warning("Ray: %s", plain)
+        return len(text)
 
 
 @contextmanager
@@ -80,7 +91,8 @@ def embedded_ray() -> Iterator[Backend]:
             hand_over()
             # The user's credentials and caches are needed again, here and in the actors.
             os.environ["HOME"] = home
-            yield RayBackend({"HOME": home})
+            with redirect_stdout(_ToLog()):
+                yield RayBackend({"HOME": home})
         finally:
             ray.shutdown()
 
@@ -100,7 +112,8 @@ def joined_ray(address: str) -> Iterator[Backend]:
     except Exception as error:
         raise RunError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from error
     try:
-        yield RayBackend({})
+        with redirect_stdout(_ToLog()):
+            yield RayBackend({})
     finally:
         ray.shutdown()
 
