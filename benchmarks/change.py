@@ -162,7 +162,6 @@ def real() -> Rows:
         for way, told, every in (
             ("on change", found, None),
             ("never", None, None),
-            ("on change and every 250", found, 250),
         ):
             scored = feed(harness.make(detector(refit_every=every)), readings, told).drop_nulls("score")
             yield (

@@ -9,9 +9,8 @@ import math
 import numpy as np
 
 from oddflow.methods.detector import Readings, Scores
-from oddflow.methods.fitted import FittedDetector, Layout, Window
-from oddflow.methods.pca import FARTHEST, ellipsoid_layout, fit_ellipsoid, score_ellipsoid
-from oddflow.node.base import Context
+from oddflow.methods.fitted import Layout, Window
+from oddflow.methods.pca import FARTHEST, EllipsoidDetector, fit_ellipsoid
 from oddflow.records.compiled import Array, kernel
 from oddflow.specs.classic import OcsvmSettings
 
@@ -22,13 +21,10 @@ ROOM = 0.75
 MOST_POINTS = 5000
 
 
-class OcsvmDetector(FittedDetector[OcsvmSettings]):
-    def __init__(self, settings: OcsvmSettings, context: Context) -> None:
-        super().__init__(settings, context, joint=True)
-
+class OcsvmDetector(EllipsoidDetector[OcsvmSettings]):
     def layout(self, width: int) -> Layout:
         most = self.settings.support_vectors
-        return ellipsoid_layout(width) | {
+        return super().layout(width) | {
             "vectors": (np.float32, (most, width)),
             "weights": (np.float32, (most,)),  # they sum to 1; zeros follow the last
             "gamma": (np.float64, ()),
@@ -38,7 +34,7 @@ class OcsvmDetector(FittedDetector[OcsvmSettings]):
     def fit_window(self, window: Window) -> dict[str, Array]:
         from sklearn.svm import OneClassSVM
 
-        settings, ellipsoid = self.settings, fit_ellipsoid(window.values)
+        settings, ellipsoid = self.settings, fit_ellipsoid(window.values, self.settings.allow_wander)
         count, width = ellipsoid.points.shape
         points = _thinned(
             ellipsoid.points, min(count, int(ROOM * settings.support_vectors / settings.nu), MOST_POINTS)
@@ -63,7 +59,7 @@ class OcsvmDetector(FittedDetector[OcsvmSettings]):
 
     def score(self, readings: Readings) -> Scores:
         units = self.units
-        scores, whitened = score_ellipsoid(units, readings)
+        scores, whitened = self.whiten(readings)
         scores.score = readings.sensitivity * _score(
             units["has_model"], units["vectors"], units["weights"], units["gamma"], units["depths"],
             readings.rows, whitened, readings.widths,

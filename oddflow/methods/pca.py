@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from oddflow.methods.detector import Readings, Scores
 from oddflow.methods.fitted import FittedDetector, Layout, Window
 from oddflow.node.base import Context
-from oddflow.node.table import Table
 from oddflow.records.compiled import Array, kernel
 from oddflow.records.kinds import Mark
-from oddflow.specs.classic import PcaSettings
+from oddflow.specs.classic import ClassicSettings, PcaSettings
+
+E = TypeVar("E", bound=ClassicSettings)
 
 # The share of independent normal readings that lie beyond the limit.
 FALSE_ALARMS = 1e-5
@@ -25,6 +27,8 @@ CONSTANT_SPREAD, LEAST_SPREAD = 0.002, 1e-9
 LEAST_VARIANCE = 1e-4
 # A component that only wanders has this many times the spread that one window shows.
 WANDER = 3.0
+# Above this slowness the centre follows a component, with a time constant of this part of the window.
+SLOW, FOLLOWS = 0.3, 4
 # Whitened values are cut here, so that their squares stay finite.
 FARTHEST = 1e12
 
@@ -36,20 +40,15 @@ class Ellipsoid:
     centre: Array
     spread: Array  # of each field
     whitening: Array  # a row per component: the weights of the fields that give it unit variance
+    pace: Array  # of each component: the share of the way that the centre moves towards a reading
     limit: float  # the distance at which the score is 1
     points: Array  # the training readings without their faults, whitened
 
     def arrays(self) -> dict[str, Array]:
-        limit = np.array(self.limit)
-        return {"centre": self.centre, "spread": self.spread, "whitening": self.whitening, "limit": limit}
+        return {name: np.asarray(value) for name, value in vars(self).items() if name != "points"}
 
 
-def ellipsoid_layout(width: int) -> Layout:
-    shapes = {"centre": (width,), "spread": (width,), "whitening": (width, width), "limit": ()}
-    return {name: (np.float64, shape) for name, shape in shapes.items()}
-
-
-def fit_ellipsoid(values: Array) -> Ellipsoid:
+def fit_ellipsoid(values: Array, allow_wander: bool = True) -> Ellipsoid:
     from scipy.special import fdtri
 
     values = _without_faults(values)
@@ -60,14 +59,16 @@ def fit_ellipsoid(values: Array) -> Ellipsoid:
     scaled = (values - centre) / spread
     axes = _principal_axes(scaled)
     projected = scaled @ axes.T
-    variance = projected.var(axis=0, ddof=1) * _widening(projected) ** 2
+    slowness = _slowness(projected) * allow_wander
+    variance = projected.var(axis=0, ddof=1) * (1 + (WANDER - 1) * slowness**4) ** 2
     variance = np.maximum(variance, axes**2 @ (resolution / spread) ** 2 + LEAST_VARIANCE)
     points = projected / np.sqrt(variance)
     # Hotelling's distribution, as the mean and the covariance are estimates.
     freedom = max(count - width, 5)
     normal = math.sqrt(width * (count + 1) / freedom * fdtri(width, freedom, 1 - FALSE_ALARMS))
     limit = max(normal, MARGIN * np.quantile(np.linalg.norm(points, axis=1), USUAL_SHARE))
-    return Ellipsoid(centre, spread, axes / np.sqrt(variance)[:, None] / spread, limit, points)
+    pace = (slowness > SLOW) * FOLLOWS / count
+    return Ellipsoid(centre, spread, axes / np.sqrt(variance)[:, None] / spread, pace, limit, points)
 
 
 def _principal_axes(scaled: Array) -> Array:
@@ -100,46 +101,61 @@ def _resolution(values: Array) -> Array:
     return np.where(np.isfinite(smallest), np.maximum(smallest / 2, 1e-100), constant)
 
 
-def _widening(projected: Array) -> Array:
-    """A window of a slowly moving component holds few independent values, and shows too little of its range."""
+def _slowness(projected: Array) -> Array:
+    """The correlation of nearby readings. A window of a slow component shows too little of its range."""
     lag = max(len(projected) // 50, 1)
     apart = np.mean((projected[lag:] - projected[:-lag]) ** 2, axis=0) / 2
     variance = projected.var(axis=0)
     likeness = 1 - np.divide(apart, variance, out=np.ones_like(apart), where=variance > 0)
-    return 1 + (WANDER - 1) * np.clip(likeness, 0, 1) ** 4
+    return np.clip(likeness, 0, 1)
 
 
-def score_ellipsoid(units: Table, readings: Readings) -> tuple[Scores, Array]:
-    """The scores by Mahalanobis distance, and the whitened readings."""
-    scores = Scores.blank(len(readings))
-    scores.slots = np.zeros(len(readings), np.int64)
-    whitened = _score(
-        units["has_model"], units["centre"], units["spread"], units["whitening"], units["limit"],
-        readings.rows, readings.values, readings.widths, readings.sensitivity,
-        scores.score, scores.expected, scores.lower, scores.upper, scores.marks, scores.slots,
-    )  # fmt: skip
-    return scores, whitened
+class EllipsoidDetector(FittedDetector[E]):
+    """Scores by Mahalanobis distance. Along components that wander, the centre slowly follows the readings."""
 
-
-class PcaDetector(FittedDetector[PcaSettings]):
-    job_size = 512
-
-    def __init__(self, settings: PcaSettings, context: Context) -> None:
+    def __init__(self, settings: E, context: Context) -> None:
         super().__init__(settings, context, joint=True)
+        self.units.declare("followed", np.float64, 1)
 
     def layout(self, width: int) -> Layout:
-        return ellipsoid_layout(width)
+        shapes = {
+            "centre": (width,),
+            "spread": (width,),
+            "whitening": (width, width),
+            "pace": (width,),
+            "limit": (),
+        }
+        return {name: (np.float64, shape) for name, shape in shapes.items()}
+
+    def swapped(self, rows: Array) -> None:
+        self.units["followed"][rows] = 0
+
+    def whiten(self, readings: Readings) -> tuple[Scores, Array]:
+        """The scores, and the whitened readings."""
+        units, scores = self.units, Scores.blank(len(readings))
+        units.declare("followed", np.float64, readings.values.shape[1])
+        scores.slots = np.zeros(len(readings), np.int64)
+        whitened = _score(
+            units["has_model"], units["centre"], units["spread"], units["whitening"], units["limit"],
+            units["pace"], units["followed"], readings.rows, readings.values, readings.widths, readings.sensitivity,
+            scores.score, scores.expected, scores.lower, scores.upper, scores.marks, scores.slots,
+        )  # fmt: skip
+        return scores, whitened
+
+
+class PcaDetector(EllipsoidDetector[PcaSettings]):
+    job_size = 512
 
     def fit_window(self, window: Window) -> dict[str, Array]:
-        return fit_ellipsoid(window.values).arrays()
+        return fit_ellipsoid(window.values, self.settings.allow_wander).arrays()
 
     def score(self, readings: Readings) -> Scores:
-        return score_ellipsoid(self.units, readings)[0]
+        return self.whiten(readings)[0]
 
 
 @kernel
 def _score(
-    has_model: Array, centres: Array, spreads: Array, whitenings: Array, limits: Array,
+    has_model: Array, centres: Array, spreads: Array, whitenings: Array, limits: Array, paces: Array, followed: Array,
     rows: Array, values: Array, widths: Array, sensitivity: Array,
     score: Array, expected: Array, lower: Array, upper: Array, marks: Array, slots: Array,
 ) -> Array:  # fmt: skip
@@ -152,6 +168,8 @@ def _score(
             along = 0.0
             for f in range(width):
                 along += whitenings[row, c, f] * (values[i, f] - centres[row, f])
+            along -= followed[row, c]
+            followed[row, c] += paces[row, c] * min(max(along, -limits[row]), limits[row])
             whitened[i, c] = along
             squared += min(abs(along), FARTHEST) ** 2
         # The largest contributor is the field whose correction would shorten the distance most.

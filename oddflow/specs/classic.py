@@ -5,10 +5,18 @@ from pydantic import Field
 from oddflow.specs.detector import FittedSettings
 
 
-class PcaSettings(FittedSettings):
+class ClassicSettings(FittedSettings):
+    allow_wander: bool = Field(
+        True,
+        description="Give more room to what moves slowly in the training window, such as the weather, and follow"
+        " it. If false, the model holds still until it is fitted again.",
+    )
+
+
+class PcaSettings(ClassicSettings):
     """Finds readings far from the training window along its principal components (Mahalanobis distance).
 
-    It sees fields that stop agreeing, and knows nothing of time. Gives one verdict per reading.
+    It sees fields that stop agreeing. Gives one verdict per reading.
     """
 
     type_name = "detect.pca"
@@ -16,7 +24,7 @@ class PcaSettings(FittedSettings):
     example = {"train_size": 150}
 
 
-class OcsvmSettings(FittedSettings):
+class OcsvmSettings(ClassicSettings):
     """Finds readings outside the region that the training window fills, by a one-class SVM.
 
     The region may have any shape, such as a machine's separate operating points. Gives one verdict per reading.
