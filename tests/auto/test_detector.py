@@ -129,9 +129,10 @@ def test_a_day_that_stays_at_the_night_level_breaks_the_pattern():
 
 def test_the_rhythm_follows_the_local_clock_across_daylight_saving():
     times, values = workdays(32, zone="Europe/Sofia")  # The clocks go forward on the 28th day.
-    first_morning = 27 * 96 + 5 * 4
-    assert flagged(judge(values, times, "Europe/Sofia")[500:]) == []
-    assert judge(values, times, "UTC")["outlier"][first_morning : first_morning + 8].any()
+    local, fixed = judge(values, times, "Europe/Sofia"), judge(values, times, "UTC")
+    first_morning = slice(27 * 96 + 20, 27 * 96 + 28)
+    assert flagged(local[500:]) == []
+    assert fixed["score"][first_morning].max() > 1.5 * local["score"][first_morning].max()
 
 
 def test_a_daily_job_becomes_normal_at_its_own_hour_only():

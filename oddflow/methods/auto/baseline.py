@@ -16,10 +16,10 @@ _CHANNEL = record(
 BASELINE = record(held="?", channels=(_CHANNEL, CHANNELS))
 
 SMOOTHING = 0.15
-DEVIATIONS = 5.0
-STEP_DEVIATIONS = 7.0  # The sizes of steps are skewed.
+DEVIATIONS = 5.3
+STEP_DEVIATIONS = 9.0  # The sizes of steps are skewed.
 # A series that wanders has shown little of its range, unless it was watched for many independent readings.
-WANDER = 10.0
+WANDER = 6.0
 INDEPENDENT = 60.0
 FEWEST = 20
 

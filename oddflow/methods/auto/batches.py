@@ -1,5 +1,7 @@
 """The loops over a batch of interleaved readings."""
 
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,20 @@ from oddflow.methods.auto.baseline import FEWEST, holds_profile, judge_baseline
 from oddflow.methods.auto.kernel import NOISY, PATTERN, SHIFT, STUCK, UNSCORED, Verdict, restart, step
 from oddflow.methods.auto.relations import forget_relations, judge_field, learn_relations
 from oddflow.methods.auto.state import SEED, WARM_UP, part, prefetch, record
-from oddflow.records.compiled import Array, kernel
+from oddflow.records.compiled import Array, F, kernel
 
 PHASE = record(since="i8", count="i8", over="?")
 AHEAD = 8  # Readings by which a series' state is asked for before it is needed.
 
 
-@kernel
+def _kernel_of_parts(function: F) -> F:
+    """The disk cache watches only a kernel's own file, so name the kernel after all the files it is made of."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
+    return kernel(function)
+
+
+@_kernel_of_parts
 def find_learning(
     phases: Array, rows: Array, times: Array, restarts: Array, count: int, duration: int
 ) -> Array:
@@ -33,7 +42,7 @@ def find_learning(
 
 @part
 def _judge(
-    states: Array, baselines: Array, row: int, slot: int,
+    states: Array, baselines: Array, row: int, slot: Any,
     time: int, local: int, value: float, sensitivity: float, changed: bool, learning: bool,
 ) -> Verdict:  # fmt: skip
     series, has_baseline = states[row, slot], baselines.shape[1] > 0
@@ -60,11 +69,12 @@ def _write(outputs: Any, i: int, value: float, verdict: Verdict) -> None:
         lower[i], upper[i] = min(lower[i], value), max(upper[i], value)
 
 
-@kernel
+@_kernel_of_parts
 def score_series(
     states: Array, baselines: Array, values: Array,
     rows: Array, times: Array, local: Array, sensitivity: Array, restarts: Array, learning: Array, outputs: Any,
 ) -> None:  # fmt: skip
+    slot = np.int64(0)  # A literal would have `_judge` compiled twice.
     for i in range(len(rows)):
         if i + AHEAD < len(rows):
             prefetch(states[rows[i + AHEAD], 0], local[i + AHEAD])
@@ -72,7 +82,7 @@ def score_series(
             states,
             baselines,
             rows[i],
-            np.int64(0),
+            slot,
             times[i],
             local[i],
             values[i],
@@ -84,7 +94,7 @@ def score_series(
             _write(outputs, i, values[i], verdict)
 
 
-@kernel
+@_kernel_of_parts
 def score_sensors(
     states: Array, baselines: Array, fields: Array, covariance: Array, precision: Array, values: Array, widths: Array,
     rows: Array, times: Array, local: Array, sensitivity: Array, restarts: Array, learning: Array, outputs: Any,

@@ -82,7 +82,7 @@ def view_score(series: Any, view: int) -> float:
 @part
 def judge_views(series: Any) -> float:
     """The highest score of any view."""
-    worst = np.float32(0)
+    worst: Any = np.float32(0)
     for view in range(VIEWS):
         series.block_high[view] = max(series.block_high[view], series.views[view])
         series.block_low[view] = min(series.block_low[view], series.views[view])

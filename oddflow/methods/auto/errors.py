@@ -15,7 +15,7 @@ CALM = 1.0  # After a burst, the recent scale falls to within this many times th
 ALARMED_WEIGHT = 0.5  # Scales learn this much from an outlier,
 OUTLIER_WEIGHT = 0.07  # and tails from a block that holds one.
 LAST_SHARE = 0.2  # Large errors come in clusters: this share of the last one widens the band.
-NEAR_MISS = 0.75  # Amid measuring noise, an error beyond this share of the band is a near miss,
+NEAR_MISS = 0.7  # Amid measuring noise, an error beyond this share of the band is a near miss,
 SECOND_MISS = 0.6  # after which the band is narrower by this factor on that side.
 LEAST_SCALE = 0.2  # Of the band's floor.
 

@@ -9,7 +9,7 @@ from oddflow.methods.auto.state import EXPERTS, KNOWN_LEVELS, part
 
 CLOCKLESS = 5  # The predictors before this one use no profile.
 ERROR_RATE = 1 / 256
-LEVEL_PATIENCE = 3.0  # A level stays familiar for this many times as long as the series spent there.
+LEVEL_PATIENCE = 2.0  # A level stays familiar for this many times as long as the series spent there.
 
 
 @part

@@ -15,7 +15,7 @@ MEMORY = 1024
 DRIFT_RATE = 0.15
 UNEXPLAINED = 0.5  # A field is judged this way only if the others leave less than this share of its variance.
 RIDGE = 1e-6
-WHITE_DRIFT = 0.3  # The usual drift, in scales, of independent errors;
+WHITE_DRIFT = 0.32  # The usual drift, in scales, of independent errors;
 DRIFT_LIMIT = 2.2  # and six of its deviations.
 _SHAPE = (0.9, 0.2, 4.0, 5.0)
 
@@ -58,8 +58,8 @@ def judge_field(fields: Any, precision: Any, width: int, slot: int, resolution: 
     if not (field.related and field.ready):
         return 0.0, 0.0
     # Fields that merely drifted alongside each other leave a residual that wanders, and will part again.
-    wander = max(field.usual_drift / WHITE_DRIFT, 1.0)
-    limit = field.limit * wander**2
+    wander = max(field.usual_drift / WHITE_DRIFT, 1.0) ** 3
+    limit = field.limit * wander
     return max(surprise / limit, abs(field.drift) / (DRIFT_LIMIT * wander)), limit * scale
 
 

@@ -4,17 +4,15 @@ Values are kept as (value - origin) / unit, so that tiny and huge series fit in 
 every reading touches come first, so they share few cache lines. All zeros is a series that has seen nothing.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from oddflow.records.compiled import F
 from oddflow.records.times import DAY, WEEK
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 BLOCK = 16  # Readings between updates of the limits.
 SEED = 9  # Readings from which origin and unit are taken.
