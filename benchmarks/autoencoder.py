@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 
 import numpy as np
+import polars as pl
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.data import data_dir
@@ -32,6 +33,10 @@ def auroc(settings: AutoencoderSettings, sensors: Sequence[tuple[Array, Array]])
         if labels[scored].any():
             areas.append(roc_auc_score(labels[scored], own["score"].drop_nulls()))
     return float(np.mean(areas))
+
+
+def flagged(settings: AutoencoderSettings, readings: pl.DataFrame) -> float:
+    return float(harness.run(settings, readings).drop_nulls("score")["outlier"].to_numpy().mean())
 
 
 def node_cost(fields: int) -> tuple[float, float]:
@@ -76,10 +81,10 @@ def print_accuracy() -> None:
         alike = [(values - values.mean(0)) / (values.std(0) + 1e-12) for values in copies]
         row(f"{name}, swapped after standardising", [swap_fields(values, random) for values in alike])
         readings = as_readings(sensors)
-        shares = [harness.run(s, readings).drop_nulls("score")["outlier"].mean() for s in (DEFAULTS, PAPER)]
+        shares = [flagged(settings, readings) for settings in (DEFAULTS, PAPER)]
         print(f"| Flagged, {name} as it is | {shares[0]:.2%} | {shares[1]:.2%} | |")
     noise = as_readings([random.normal(size=(50_000, width)) for width in (1, 2, 3, 4)])
-    shares = [harness.run(settings, noise)["outlier"].mean() for settings in (DEFAULTS, PAPER)]
+    shares = [flagged(settings, noise) for settings in (DEFAULTS, PAPER)]
     print(f"| Flagged, Gaussian noise | {shares[0]:.3%} | {shares[1]:.2%} | |")
     for kind in range(1, 5):
         row(f"GAUSS{kind}", [gauss(kind, width, random) for width in (2, 3, 4, 5) * 5])

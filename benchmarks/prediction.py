@@ -47,7 +47,7 @@ def quality(called: pl.Series, came: pl.Series) -> tuple[float, float, float]:
 def onsets(found: pl.DataFrame) -> str:
     """Of warnings given on an ordinary reading, the share that came true; and the first outliers warned of."""
     calm, firsts = found.filter(~pl.col("now"), "warning"), found.filter("first")
-    precision = f"{calm['then'].mean():.2f} of {calm.height}" if calm.height else "none given"
+    precision = f"{calm['then'].to_numpy().mean():.2f} of {calm.height}" if calm.height else "none given"
     return f"{precision} | {int(firsts['warning'].sum())} of {firsts.height}"
 
 

@@ -104,3 +104,10 @@ def test_a_wider_sensor_changes_nothing_for_a_narrow_one():
     parts = [narrow[:1000], harness.series(cycle(9), sensor="wide"), narrow[1000:]]
     given = pl.concat(node.process([Batch(Kind.READING, "in", part)], Clock(DAWN)) for part in parts)
     assert_frame_equal(given.filter(sensor="s"), judge(cycle(2)), check_exact=True)
+
+
+def test_a_coarse_field_that_often_flickers_does_not_flood():
+    values = cycle(3, 3000)
+    values[:, 0] = 32 + np.random.default_rng(1).normal(0, 0.003, 3000)
+    values[::10, 0] += 1
+    assert judge(values)["outlier"][1000:].mean() < 0.01

@@ -18,6 +18,8 @@ REACH = 0.7  # of the sigmoid's range, between the limits; it cannot reach its o
 LASTING = 8  # outliers in a row after which their values widen the limits
 LEAST_DEVIATION = 0.005  # of the cost; finer differences are the jitter of gradient descent
 MOST_DEVIATIONS = 4.0  # above the mean, that a cost counts for in the mean and variance
+# With this many separate runs of outliers in about the last 128 readings they are the sensor's habit, and count more.
+CROWDED, CROWD_KEEP = 6.5, 1 - 1 / 128
 
 SPIKE, SHIFT, PATTERN = int(Mark.SPIKE), int(Mark.SHIFT), int(Mark.PATTERN)
 
@@ -31,7 +33,7 @@ MODEL = np.dtype(
     [
         *((name, np.float64) for name in ("mean", "variance")),
         ("count", np.int64),
-        ("least_cost", np.float32),
+        *((name, np.float32) for name in ("least_cost", "crowd")),
         ("patience", np.int16),
         ("run", np.uint8),
         ("calibrated", np.bool_),
@@ -80,7 +82,7 @@ def judge(
         if restart[i] or model["count"] == 0:
             initialise(weights, row, units, width)
             model["count"], model["run"], model["calibrated"] = 1, 0, False
-            model["mean"], model["variance"], model["least_cost"] = 0, 0, np.inf
+            model["mean"], model["variance"], model["crowd"], model["least_cost"] = 0, 0, 0, np.inf
             for j in range(width):
                 field = known[row, j]
                 field["low"] = field["high"] = field["last"] = values[i, 0 if lagged else j]
@@ -126,7 +128,10 @@ def judge(
                 continue
             model["run"] = min(model["run"] + 1, LASTING) if cost > threshold else 0
             lasting = robust and model["run"] == LASTING
-            if robust:
+            model["crowd"] = CROWD_KEEP * model["crowd"] + (model["run"] == 1)
+            if robust and model["crowd"] > CROWDED:
+                cost = min(cost, 4 * threshold)
+            elif robust:
                 cost = threshold if lasting else min(cost, model["mean"] + MOST_DEVIATIONS * deviation)
             if model["run"] == 0 or lasting:
                 for j in range(fields):

@@ -79,7 +79,8 @@ class Predictor(Processor[PredictorSettings]):
         rows = self._rows(frame, batch.origin)
         sources, targets, probabilities, warnings = predict(
             self.loss, self._horizons, self.settings.pattern, self.settings.threshold,
-            *(models[name] for name in ("series", "units", "history", "weights", "pending", "curves", "records")),
+            models["series"], models["units"], models["history"],
+            models["weights"], models["pending"], models["curves"], models["records"],
             rows, column(frame, "time"), values, _residuals(frame), column(frame, "score"), _fields(frame), hidden,
         )  # fmt: skip
         self.count("warnings", int(np.count_nonzero(warnings)))
