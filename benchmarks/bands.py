@@ -15,6 +15,7 @@ from oddflow.methods.bands.arima import ArimaDetector
 from oddflow.methods.fitted import Window
 from oddflow.node import harness
 from oddflow.node.base import Clock, Context
+from oddflow.node.settings import Settings
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
 from oddflow.records.times import DAWN, MINUTE
@@ -25,7 +26,7 @@ MODELS = {"ARIMA": ArimaSettings, "GAM": GamSettings, "LOESS": LoessSettings}
 WINDOWS, KS = (10, 20, 30, 50, 100), range(1, 31)
 SAMPLES, HALF, LEAD = 29, 75, 100
 GAP = 15 * MINUTE
-CUT, LEAST_MOVE = 144, 2.0  # six hours of readings; degrees
+CUT = 144  # six hours of readings
 INTERVAL = 150  # seconds between a Sofia sensor's readings
 
 
@@ -58,14 +59,23 @@ def natural_gaps(tables: dict[str, pl.DataFrame]) -> list[np.ndarray]:
     return [sample for _, sample in sorted(found, key=lambda gap: -gap[0]) if sample is not None][:SAMPLES]
 
 
-def cut_gaps(tables: dict[str, pl.DataFrame], seed: int = 0) -> list[np.ndarray]:
-    """Six hours cut out at random places, kept where the temperature moved visibly."""
-    random, samples = np.random.default_rng(seed), []
+def stands_out(steps: np.ndarray) -> bool:
+    """In place of the paper's choice by eye: the step across the gap is over twice any other."""
+    return bool(steps[HALF - 1] > 2 * np.delete(steps, HALF - 1).max())
+
+
+def moved(steps: np.ndarray) -> bool:
+    return bool(steps[HALF - 1] >= 2)
+
+
+def cut_gaps(tables: dict[str, pl.DataFrame], keep: Callable[[np.ndarray], bool]) -> list[np.ndarray]:
+    """Six hours cut out at seeded random places, kept by the sizes of the sample's steps."""
+    random, samples = np.random.default_rng(0), []
     while len(samples) < SAMPLES:
         table = tables[random.choice(list(tables))]
         end = int(random.integers(table.height))
         sample = _sample(table, end, end + CUT)
-        if sample is not None and abs(sample[-HALF] - sample[-HALF - 1]) >= LEAST_MOVE:
+        if sample is not None and keep(np.abs(np.diff(sample[LEAD:]))):
             samples.append(sample)
     return samples
 
@@ -167,6 +177,15 @@ def print_flagged(tables: dict[str, pl.DataFrame]) -> None:
         print(f"| {name} |", " | ".join(f"{share:.2%}" for share in shares), "|")
 
 
+def flagged_in_sofia(settings: Settings) -> str:
+    """For the detectors that are slow to fit: the first four sensors only."""
+    shares = [
+        harness.run(settings, harness.series(t["temperature"], t["time"])).drop_nulls("score")["outlier"].mean()
+        for t in list(sofia(data_dir()).values())[:4]
+    ]
+    return "\nScored temperatures flagged, by Sofia sensor: " + ", ".join(f"{share:.1%}" for share in shares)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every-k", action="store_true", help="print all 450 cells of each grid")
@@ -174,11 +193,14 @@ def main() -> None:
     arguments, tables = parser.parse_args(), sofia(data_dir())
     print_speed(tables)
     print_flagged(tables)
-    print_grid("Gaps cut from the data", cut_gaps(tables), arguments.every_k)
+    print_grid("Cut gaps whose step stands out", cut_gaps(tables, stands_out), arguments.every_k)
+    print_grid("Cut gaps with a step of 2 degrees or more", cut_gaps(tables, moved), arguments.every_k)
     print_grid("The longest real gaps", natural_gaps(tables), arguments.every_k)
     if arguments.paper:
-        score = gap_scorer(cut_gaps(tables), 100)(gap_settings(ArimaSettings, 100, 12, refit_every=1))
-        print(f"\nARIMA, `missing_data` and `refit_every: 1`, on the cut gaps: F1 {score.f1:.3f}")
+        score = gap_scorer(cut_gaps(tables, stands_out), 100)(
+            gap_settings(ArimaSettings, 100, 12, refit_every=1)
+        )
+        print(f"\nARIMA, `missing_data` and `refit_every: 1`, on the first samples: F1 {score.f1:.3f}")
 
 
 if __name__ == "__main__":

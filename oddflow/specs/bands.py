@@ -16,8 +16,8 @@ class BandSettings(DetectorSettings):
 
     preset: Literal["wrong_values", "missing_data"] | None = Field(
         None,
-        description="Other defaults, from the paper. `wrong_values`: a window of 30 and `k` 2, which flags about"
-        " a tenth of ordinary readings. `missing_data`: a window of 100, `k` 12 and `readmit_after` 1, for the"
+        description="Other defaults, from the paper. `wrong_values`: a window of 30 and `k` 2, which flags"
+        " a fifth or more of ordinary readings. `missing_data`: a window of 100, `k` 12 and `readmit_after` 1, for the"
         " jump after a gap.",
     )
     k: float = Field(
