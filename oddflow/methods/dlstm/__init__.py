@@ -1,0 +1,1 @@
+"""`detect.dlstm`: several predictors on one LSTM trunk, chosen among once the reading is known."""
