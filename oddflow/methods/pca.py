@@ -27,7 +27,7 @@ CONSTANT_SPREAD, LEAST_SPREAD = 0.002, 1e-9
 LEAST_VARIANCE = 1e-4
 # A component that only wanders has this many times the spread that one window shows.
 WANDER = 3.0
-# Above this slowness the centre follows a component, with a time constant of this part of the window.
+# Above this slowness a component wanders, and the centre follows it with a time constant of this part of the window.
 SLOW, FOLLOWS = 0.3, 4
 # Whitened values are cut here, so that their squares stay finite.
 FARTHEST = 1e12
@@ -60,14 +60,14 @@ def fit_ellipsoid(values: Array, allow_wander: bool = True) -> Ellipsoid:
     axes = _principal_axes(scaled)
     projected = scaled @ axes.T
     slowness = _slowness(projected) * allow_wander
-    variance = projected.var(axis=0, ddof=1) * (1 + (WANDER - 1) * slowness**4) ** 2
+    variance = projected.var(axis=0, ddof=1) * (1 + (WANDER - 1) * slowness**2) ** 2
     variance = np.maximum(variance, axes**2 @ (resolution / spread) ** 2 + LEAST_VARIANCE)
     points = projected / np.sqrt(variance)
     # Hotelling's distribution, as the mean and the covariance are estimates.
     freedom = max(count - width, 5)
     normal = math.sqrt(width * (count + 1) / freedom * fdtri(width, freedom, 1 - FALSE_ALARMS))
     limit = max(normal, MARGIN * np.quantile(np.linalg.norm(points, axis=1), USUAL_SHARE))
-    pace = (slowness > SLOW) * FOLLOWS / count
+    pace = (slowness > 0) * FOLLOWS / count
     return Ellipsoid(centre, spread, axes / np.sqrt(variance)[:, None] / spread, pace, limit, points)
 
 
@@ -107,7 +107,7 @@ def _slowness(projected: Array) -> Array:
     apart = np.mean((projected[lag:] - projected[:-lag]) ** 2, axis=0) / 2
     variance = projected.var(axis=0)
     likeness = 1 - np.divide(apart, variance, out=np.ones_like(apart), where=variance > 0)
-    return np.clip(likeness, 0, 1)
+    return np.where(likeness > SLOW, likeness, 0.0)
 
 
 class EllipsoidDetector(FittedDetector[E]):
