@@ -8,7 +8,7 @@ import polars as pl
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.data import data_dir
-from benchmarks.peers import new_trees
+from benchmarks.peers import trees_rate
 from benchmarks.reunanen import as_readings, gauss, real_sets, swap_fields
 from oddflow.node import harness
 from oddflow.records.compiled import Array
@@ -53,19 +53,6 @@ def node_cost(fields: int) -> tuple[float, float]:
         seen += given
         if chunk.clock.final:
             return timed / spent, sum(table.nbytes for table in detector.tables.values()) / SENSORS
-
-
-def trees_rate(fields: int, readings: int = 20_000) -> float:
-    """One model with its window full, on values that need no scaling."""
-    trees = new_trees()
-    rows = [dict(enumerate(row)) for row in np.random.default_rng(0).random((readings, fields)).tolist()]
-    for row in rows[:1000]:
-        trees.learn_one(row)
-    started = time.process_time()
-    for row in rows:
-        trees.score_one(row)
-        trees.learn_one(row)
-    return readings / (time.process_time() - started)
 
 
 def print_accuracy() -> None:

@@ -2,9 +2,7 @@
 
 import time
 
-import numpy as np
-
-from benchmarks.peers import new_trees
+from benchmarks.peers import trees_rate
 from oddflow.methods.auto.state import BLOCK
 from oddflow.node import harness
 from oddflow.records.frames import Batch
@@ -31,21 +29,6 @@ def node_cost(sensors: int) -> tuple[float, float]:
         seen += chunk.readings.height
         if chunk.clock.final:
             return timed / spent, sum(table.nbytes for table in detector.tables.values()) / sensors
-
-
-def trees_rate(readings: int = 30_000) -> float:
-    """One model with its window full, which favours it: a model per sensor would not fit in the cache."""
-    trees, rows = (
-        new_trees(),
-        [{"value": value} for value in np.random.default_rng(0).random(readings).tolist()],
-    )
-    for row in rows[:1000]:
-        trees.learn_one(row)
-    started = time.process_time()
-    for row in rows:
-        trees.score_one(row)
-        trees.learn_one(row)
-    return readings / (time.process_time() - started)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """Detectors to compare with. Each gives a score per reading, higher for odder, from earlier readings only."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,19 @@ def z_score(recording: Recording, learn_for: int | None) -> NDArray[np.float64]:
 def new_trees() -> Any:
     """River's HalfSpaceTrees with its defaults. It needs values between 0 and 1."""
     return anomaly.HalfSpaceTrees(seed=0)
+
+
+def trees_rate(fields: int = 1, readings: int = 20_000) -> float:
+    """One model with its window full, which favours it: a model per sensor would not fit in the cache."""
+    trees = new_trees()
+    rows = [dict(enumerate(row)) for row in np.random.default_rng(0).random((readings, fields)).tolist()]
+    for row in rows[:1000]:
+        trees.learn_one(row)
+    started = time.process_time()
+    for row in rows:
+        trees.score_one(row)
+        trees.learn_one(row)
+    return readings / (time.process_time() - started)
 
 
 def half_space_trees(recording: Recording, learn_for: int | None) -> NDArray[np.float64]:

@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=./flow.schema.json
-# The whole graph: two detectors, a change test that retrains them, a predictor, and incidents.
+# The whole graph: detectors side by side, a change test that retrains them, a predictor, and incidents.
 flow: adaptive
 nodes:
   readings:
