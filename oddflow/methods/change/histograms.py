@@ -171,5 +171,5 @@ def lasts(reference: Array, current: Array, bins: Array, width: int, count: int,
             sums[i + 1] = sums[i] + logs[current[c, own]] - logs[reference[c, own]]
             worst = max(worst, sums[i + 1] - sums[max(i + 1 - stretch, 0)])
         if sums[size] > largest:
-            largest, rest = sums[size], sums[size] - worst
+            largest, rest = float(sums[size]), float(sums[size] - worst)
     return rest > 0

@@ -45,10 +45,9 @@ class ChangeTest(Processor[C]):
         values = column(frame, "values")
         self._widen(values.shape[1])
         rows = self.units.rows(frame, "life")
-        distances = find_changes(
-            self._rules, self._logs, *(self.units[name] for name in _ARRAYS),
-            rows, column(frame, "time"), values, column(frame, "width"), column(frame, "mark"),
-        )  # fmt: skip
+        arrays = [self._rules, self._logs, *(self.units[name] for name in _ARRAYS)]
+        arrays += [rows, column(frame, "time"), values, column(frame, "width"), column(frame, "mark")]
+        distances = find_changes(*arrays)
         found = np.flatnonzero(~np.isnan(distances))
         self.count("changes", len(found))
         changes = frame[found].with_columns(distance=pl.Series(distances[found]))

@@ -114,7 +114,7 @@ def _stepped(field: np.void, means: Array, noises: Array, noise: float, resumed:
     if noises[max(place - 2, 0)] + noises[place + 2] > 6 * noise + size / 8:
         return False  # a burst of noise
     sign = 1.0 if means[place + 1] > means[place - 1] else -1.0
-    if _largest_jump(means, np.int64(0), blocks, -sign)[0] > size / 2:
+    if _largest_jump(means, 0, blocks, -sign)[0] > size / 2:
         return False
     # A cycle can carry the level back to where the step began, or to the earlier level, but not past both.
     since = _middle(ordered(means[blocks // 2 :]))
@@ -170,7 +170,7 @@ def _unusual(field: np.void, means: Array, level: float, noise: float, spread: f
 def _learn(
     field: np.void, means: Array, level: float, noise: float, spread: float, windows: int, young: bool
 ) -> None:
-    jump = _largest_jump(means, np.int64(0), len(means), 0.0)[0]
+    jump = _largest_jump(means, 0, len(means), 0.0)[0]
     if windows == 0:
         # Cautious guesses, which weigh as much as one window.
         field["usual_move"], field["usual_noise_move"] = spread / 2, FIRST_NOISE_MOVE
