@@ -17,7 +17,7 @@ from oddflow.node.base import Clock, Context, build
 from oddflow.node.state import merge, stack
 from oddflow.records import frames
 from oddflow.records.frames import Batch
-from oddflow.records.times import DAWN
+from oddflow.records.times import DAWN, NEVER
 from tests.contract import inputs
 from tests.contract.inputs import EVERY, LENGTH, START
 from tests.needs import missing
@@ -44,10 +44,10 @@ def stored(state):
 class Shards:
     """A node as the runtime holds it: an instance per shard, and its merger."""
 
-    def __init__(self, settings, count=1):
+    def __init__(self, settings, count=1, **context):
         self.settings, self.routing, self.given = settings, Routing(count), []
-        self.nodes = [harness.make(settings, index=i, instances=count) for i in range(count)]
-        self.merger = build(settings, Context(), merger=True) if settings.merger else None
+        self.nodes = [harness.make(settings, index=i, instances=count, **context) for i in range(count)]
+        self.merger = build(settings, Context(**context), merger=True) if settings.merger else None
 
     def step(self, batches, clock, answer_fits=True):
         given = []
@@ -56,6 +56,8 @@ class Shards:
             own = [batch for batch in own if batch.frame.height]
             given.append(harness.step(node, own, clock) if answer_fits else node.process(own, clock))
             node.fit_jobs(100)
+            for table in node.tables.values():
+                table.evict(min(clock.watermark, (node.held_since() or NEVER) - 1))
         if self.merger:
             held = [since - 1 for node in self.nodes if (since := node.held_since()) is not None]
             events = Batch(self.settings.gives, "node", stack(given))
@@ -142,3 +144,11 @@ def test_later_readings_do_not_change_earlier_records(settings):
     assert_frame_equal(
         shards.records().filter(early), in_one_batch(type(settings)).filter(early), check_exact=True
     )
+
+
+def test_when_idle_sensors_are_evicted_does_not_matter(settings):
+    whole, split = (Shards(settings, evict_after=20 * EVERY) for _ in range(2))
+    whole.step(*between(settings, 0, LENGTH))
+    for first, end in itertools.pairwise([0, 475, 495, 502, LENGTH]):
+        split.step(*between(settings, first, end))
+    assert_frame_equal(split.records(), whole.records(), check_exact=True)

@@ -1,7 +1,5 @@
 """The loops over a batch of interleaved readings."""
 
-import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,20 +8,13 @@ from oddflow.methods.auto.baseline import FEWEST, holds_profile, judge_baseline
 from oddflow.methods.auto.kernel import NOISY, PATTERN, SHIFT, STUCK, UNSCORED, Verdict, restart, step
 from oddflow.methods.auto.relations import forget_relations, judge_field, learn_relations
 from oddflow.methods.auto.state import SEED, WARM_UP, part, prefetch, record
-from oddflow.records.compiled import Array, F, kernel
+from oddflow.records.compiled import Array, kernel
 
 PHASE = record(since="i8", count="i8", over="?")
 AHEAD = 8  # Readings by which a series' state is asked for before it is needed.
 
 
-def _kernel_of_parts(function: F) -> F:
-    """The disk cache watches only a kernel's own file, so name the kernel after all the files it is made of."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    function.__qualname__ += f"_{zlib.crc32(sources):08x}"
-    return kernel(function)
-
-
-@_kernel_of_parts
+@kernel
 def find_learning(
     phases: Array, rows: Array, times: Array, restarts: Array, count: int, duration: int
 ) -> Array:
@@ -69,7 +60,7 @@ def _write(outputs: Any, i: int, value: float, verdict: Verdict) -> None:
         lower[i], upper[i] = min(lower[i], value), max(upper[i], value)
 
 
-@_kernel_of_parts
+@kernel
 def score_series(
     states: Array, baselines: Array, values: Array,
     rows: Array, times: Array, local: Array, sensitivity: Array, restarts: Array, learning: Array, outputs: Any,
@@ -94,7 +85,7 @@ def score_series(
             _write(outputs, i, values[i], verdict)
 
 
-@_kernel_of_parts
+@kernel
 def score_sensors(
     states: Array, baselines: Array, fields: Array, covariance: Array, precision: Array, values: Array, widths: Array,
     rows: Array, times: Array, local: Array, sensitivity: Array, restarts: Array, learning: Array, outputs: Any,

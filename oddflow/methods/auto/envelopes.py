@@ -74,6 +74,26 @@ def update_views(series: Any, size: float, daily: float, weekly: float) -> None:
 
 
 @part
+def begin_excursion(series: Any) -> None:
+    for view in range(VIEWS):
+        series.views_before[view] = series.views[view]
+
+
+@part
+def end_excursion(series: Any) -> None:
+    """The series is back where it was. Left alone, the averages would go on alarming about what is over."""
+    for view in range(VIEWS):
+        series.views[view] = series.views_before[view]
+    series.noise = min(series.noise, series.scale)
+
+
+@part
+def end_burst(series: Any) -> None:
+    series.noise = series.quick_noise
+    series.views[SPREAD] = min(series.views[SPREAD], series.high[SPREAD])
+
+
+@part
 def view_score(series: Any, view: int) -> float:
     away = series.views[view] - series.centre[view]
     return max(away * series.per_high[view], -away * series.per_low[view])

@@ -11,6 +11,8 @@ SCALE_CLIP = 8.4  # In scales: the most that one error counts for.
 RECENT_RATE = 0.013
 RECENT_SHARE = 0.95
 NOISE_RATE = 0.04
+QUICK_NOISE_RATE = 0.25
+CALMED = 0.3  # A burst is over when the last few errors are down to this share of its own.
 CALM = 1.0  # After a burst, the recent scale falls to within this many times the noise.
 ALARMED_WEIGHT = 0.5  # Scales learn this much from an outlier,
 OUTLIER_WEIGHT = 0.07  # and tails from a block that holds one.
@@ -55,6 +57,7 @@ def local_scale(series: Any, floor: float, stretch: float, error: float) -> floa
 def judge_noise(series: Any, size: float, floor: float) -> float:
     """Score the latest errors against the usual ones, and learn the size of one more."""
     series.noise += NOISE_RATE * (size - series.noise)
+    series.quick_noise += QUICK_NOISE_RATE * (size - series.quick_noise)
     noise = series.noise / (series.scale + 0.2 * floor)
     series.tail_peak[NOISE] = max(series.tail_peak[NOISE], noise)
 
@@ -65,6 +68,11 @@ def judge_noise(series: Any, size: float, floor: float) -> float:
     size = min(size, SCALE_CLIP * series.scale + floor)
     series.scale += weight * max(SCALE_RATE, 1 / series.age) * (size - series.scale)
     return noise / series.tail_limit[NOISE]
+
+
+@part
+def has_calmed(series: Any) -> bool:
+    return series.noise > 2 * series.scale and series.quick_noise < CALMED * series.noise
 
 
 @part

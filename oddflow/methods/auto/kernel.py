@@ -4,13 +4,16 @@ import math
 from typing import Any
 
 from oddflow.methods.auto.envelopes import (
+    begin_excursion,
+    end_burst,
+    end_excursion,
     judge_views,
     start_block,
     update_envelopes,
     update_views,
     view_score,
 )
-from oddflow.methods.auto.errors import judge_noise, local_scale, update_error_limits
+from oddflow.methods.auto.errors import has_calmed, judge_noise, local_scale, update_error_limits
 from oddflow.methods.auto.forecast import (
     blend,
     change_level,
@@ -144,9 +147,12 @@ def _judge_forecast(
             expected, moved = nearest_part(series.levels[slot], x), True
             low, high = min(expected, x), max(expected, x)
             error = size = 0.0
+            if series.levels[slot].left_at == series.here.left_at and series.here.visits == 0:
+                end_excursion(series)
         moved = moved or abs(series.run) >= CONFIRM
         if moved:
             change_level(series, slot, x)
+            begin_excursion(series)
         else:
             clean = expected
     else:
@@ -215,6 +221,9 @@ def step(
     if stuck <= 1:  # Nothing else is learnt from a frozen sensor.
         noise = judge_noise(series, size, floor) if series.repeats <= REST_AFTER else 0.0
         update_views(series, size, daily, weekly)
+        if series.since_outlier == 0 and has_calmed(series):
+            noise = 0.0
+            end_burst(series)
         novelty = judge_views(series)
         lasting = max(noise, novelty)
         if series.since_outlier > 0:
