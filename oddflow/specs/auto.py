@@ -1,8 +1,8 @@
 """The default detector."""
 
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
-from oddflow.node.settings import CountOrDuration, Extent
+from oddflow.node.settings import CountOrDuration, Extent, Field
 from oddflow.specs.detector import DetectorSettings
 
 LEAST_BASELINE = 50

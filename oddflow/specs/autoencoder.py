@@ -1,7 +1,6 @@
 """The online autoencoder of Reunanen et al. (2020)."""
 
-from pydantic import Field
-
+from oddflow.node.settings import Field
 from oddflow.specs.detector import DetectorSettings
 
 

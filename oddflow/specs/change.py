@@ -1,8 +1,8 @@
 """The change tests of Tran et al. (2019)."""
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from oddflow.node.settings import Names, Settings
+from oddflow.node.settings import Field, Names, Settings
 from oddflow.records.kinds import Kind
 from oddflow.specs.detector import SENTINELS, Range
 

@@ -1,7 +1,6 @@
 """Detectors that judge a sensor's fields together, by a model fitted with scikit-learn."""
 
-from pydantic import Field
-
+from oddflow.node.settings import Field
 from oddflow.specs.detector import FittedSettings
 
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator
 
-from oddflow.node.settings import Names, Section, Settings
+from oddflow.node.settings import Field, Names, Section, Settings
 from oddflow.records.kinds import Kind
 
 

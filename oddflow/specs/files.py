@@ -6,9 +6,9 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, ValidationInfo
 
-from oddflow.node.settings import FlowPath, Names, OneOrMore, Settings, TimeZone
+from oddflow.node.settings import Field, FlowPath, Names, OneOrMore, Settings, TimeZone
 from oddflow.records.kinds import Kind
 
 _WRITTEN_FORMATS = (".csv", ".parquet", ".jsonl")

@@ -3,9 +3,9 @@
 import re
 from typing import Annotated
 
-from pydantic import AfterValidator, Field, SecretStr
+from pydantic import AfterValidator, SecretStr
 
-from oddflow.node.settings import Duration, HttpUrl, Names, Settings
+from oddflow.node.settings import Duration, Field, HttpUrl, Names, Settings
 from oddflow.records.kinds import Kind
 from oddflow.specs.influxdb import Token
 

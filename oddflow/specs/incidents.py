@@ -2,9 +2,9 @@
 
 from typing import Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import field_validator, model_validator
 
-from oddflow.node.settings import CountOrDuration, Extent, Moment, Names, Section, Settings
+from oddflow.node.settings import CountOrDuration, Extent, Field, Moment, Names, Section, Settings
 from oddflow.records.kinds import Kind
 from oddflow.records.times import parse_moment
 

@@ -2,9 +2,9 @@
 
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, SecretStr, StringConstraints, model_validator
+from pydantic import AfterValidator, SecretStr, StringConstraints, model_validator
 
-from oddflow.node.settings import Duration, HttpUrl, Moment, OneOrMore, Settings
+from oddflow.node.settings import Duration, Field, HttpUrl, Moment, OneOrMore, Settings
 from oddflow.records.kinds import RESULTS, Kind
 from oddflow.records.times import HOUR, parse_moment
 

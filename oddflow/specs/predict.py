@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
-from oddflow.node.settings import OneOrMore, Settings
+from oddflow.node.settings import Field, OneOrMore, Settings
 from oddflow.records.kinds import Kind
 
 MAX_HORIZON = 100

@@ -2,9 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
-
-from oddflow.node.settings import Duration, Names, Section, Settings
+from oddflow.node.settings import Duration, Field, Names, Section, Settings
 from oddflow.records.kinds import Kind
 from oddflow.specs.detector import SENTINELS
 

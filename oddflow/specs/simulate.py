@@ -2,9 +2,9 @@
 
 from typing import Annotated, Literal, get_args
 
-from pydantic import Field, field_validator
+from pydantic import field_validator
 
-from oddflow.node.settings import Duration, Moment, Names, OneOrMore, Settings
+from oddflow.node.settings import Duration, Field, Moment, Names, OneOrMore, Settings
 from oddflow.records.kinds import Kind
 
 Fault = Literal["spike", "shift", "noise", "pattern", "stuck", "gap", "invalid", "surge", "change"]
