@@ -180,7 +180,9 @@ def print_flagged(tables: dict[str, pl.DataFrame]) -> None:
 def flagged_in_sofia(settings: Settings) -> str:
     """For the detectors that are slow to fit: the first four sensors only."""
     shares = [
-        harness.run(settings, harness.series(t["temperature"], t["time"])).drop_nulls("score")["outlier"].mean()
+        harness.run(settings, harness.series(t["temperature"], t["time"]))
+        .drop_nulls("score")["outlier"]
+        .mean()
         for t in list(sofia(data_dir()).values())[:4]
     ]
     return "\nScored temperatures flagged, by Sofia sensor: " + ", ".join(f"{share:.1%}" for share in shares)

@@ -33,8 +33,8 @@ class ForecastSettings(FittedSettings):
         " for each example unlike those it knows.",
     )
     slots: int = Field(96, ge=1, le=1440, description="The parts of a day, each with its own forecaster.")
-    alpha: float = Field(4.5, gt=0, le=1e6, description="The band's half-width, in root mean squared errors.")
-    errors: int = Field(28, ge=3, le=1000, description="How many of a slot's last errors give its band.")
+    alpha: float = Field(5.0, gt=0, le=1e6, description="The band's half-width, in root mean squared errors.")
+    errors: int = Field(56, ge=3, le=1000, description="How many of a slot's last errors give its band.")
     run_length: int = Field(
         3, ge=1, le=1000, description="From this many outliers in a row, the cause is the process."
     )

@@ -73,7 +73,8 @@ def test_a_lasting_level_is_admitted():
     values = office(70)
     values[AT:] += 40
     found = causes(values)
-    assert set(range(AT, AT + 24)) <= set(found) and len(found) < 60
+    assert set(range(AT, AT + 24)) <= set(found)
+    assert len(found) < 60, sorted(found)
 
 
 def test_a_change_makes_it_learn_the_new_noise():

@@ -72,17 +72,16 @@ def follow(
         unit = filters[row]
         if has_model[row]:
             forecast, spread = unit["base"] + unit["state"][0], unit["covariance"][0, 0]
-            expected[i] = forecast + unit["offset"]
-            reach[i] = (
-                widened(k * math.sqrt(unit["variance"] * spread), grains[row], expected[i]) / sensitivity[i]
-            )
+            expected[i], half = forecast + unit["offset"], k * math.sqrt(unit["variance"] * spread)
+            reach[i] = widened(half, grains[row], expected[i]) / sensitivity[i]
             error = abs(values[i] - expected[i])
             fates[i] = fate(runs, row, error / reach[i] > 1, readmit_after)
             if fates[i] == KEEP_OUT:
                 learn[i] = np.nan
             else:
                 # Whatever part of the error the model is not to see goes into the offset.
-                seen = 0.0 if fates[i] == MOVE else min(error, CLIP * reach[i])
+                most = CLIP * widened(half, grains[row], forecast) / sensitivity[i]
+                seen = 0.0 if fates[i] == MOVE else min(error, most)
                 learn[i] = values[i] - unit["offset"]
                 if seen < error:
                     learn[i] = forecast + math.copysign(seen, values[i] - expected[i])

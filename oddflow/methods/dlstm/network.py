@@ -5,6 +5,7 @@ own last outputs, and its columns are the input, forget, cell and output gates.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def memory_size(window: int) -> int:
 
 
 @kernel
-def _dense(weights: Array, at: int, inputs: Array, width: int, rectified: bool) -> tuple[Array, int]:
+def _dense(weights: Array, at: Any, inputs: Array, width: int, rectified: Any) -> tuple[Array, int]:
     """Gives the outputs and where the next layer starts. Not BLAS, whose rounding depends on alignment."""
     end = at + (len(inputs) + 1) * width
     outputs = weights[end - width : end].copy()

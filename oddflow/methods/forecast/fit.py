@@ -17,8 +17,7 @@ MOST_EXAMPLES, FEWEST_EXAMPLES = 256, 6
 # A value is stuck once chance would repeat it so often only this rarely.
 REPEAT_CHANCE = 1e-6
 # A series that strays from its usual day by more errors than this, as the weather does, need not come back to it.
-LOOSE = 6.0
-PEN = WF = 1.0
+LOOSE = 7.0
 
 
 def fit_day(
@@ -41,7 +40,7 @@ def fit_day(
     )
     inputs, targets = inputs.clip(-FARTHEST_INPUT, FARTHEST_INPUT), scaled[at] - last
     # As if each coefficient were known beforehand to be within about 1 of 0.
-    penalty = max(float(np.quantile(np.abs(targets[present]), 0.68)) ** 2 * PEN, 1e-6)
+    penalty = max(float(np.quantile(np.abs(targets[present]), 0.68)) ** 2, 1e-6)
     usual_steps = np.take_along_axis(_usual(targets, weekend[at], present), weekend[at], axis=1)
     weights = networks.robust_weights(inputs, targets, usual_steps, present, penalty)
     trained = present.sum(axis=1) >= FEWEST_EXAMPLES
@@ -57,7 +56,7 @@ def fit_day(
     freedom = np.maximum(mass - trained * (INPUTS + (units[:, :, INPUTS] != 0).sum(axis=1)), mass / 4)
     overall = squares.sum() / max(freedom.sum(), 1e-9)
     deviations = scaled - usual[slots, weekend]
-    wander = float(np.quantile(np.abs(deviations), 0.8)) * WF / 1.28  # the deviation, if they are normal
+    wander = float(np.quantile(np.abs(deviations), 0.8)) / 1.28  # the deviation, if they are normal
     straying = np.abs(deviations) > max(settings.alpha * math.sqrt(overall), 3 * wander)
     repeated = np.diff(values, prepend=np.nan) == 0
     in_runs = _in_runs(straying & ~repeated, settings.run_length)
@@ -77,6 +76,7 @@ def fit_day(
         "hidden_units": units,
         "anchors": anchors,
         "usual": usual,
+        "lags": _usual((smooth - scaled)[at], weekend[at], present),
         "squares": (squares + 2 * overall) / (freedom + 2),
         "clusters": _clusters(scaled[at], present, in_runs[at]),
     }

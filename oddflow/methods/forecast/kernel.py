@@ -19,6 +19,8 @@ FARTHEST_INPUT = 4.0
 RECENT = 1 / 32
 # While forecasts stand in for readings, the band reaches at least this many of their growing errors.
 BLIND_REACH = 3.0
+# Otherwise it keeps this share of its width within a run, as one faulty reading let in misleads all that follow.
+STAYING = 0.6
 
 TRACK = np.dtype(
     [
@@ -44,12 +46,13 @@ class Models(NamedTuple):
     highest: Array
     pause: Array  # a longer time between readings is a gap
     square: Array  # the mean squared error of all slots
-    wander: Array  # the usual distance from `usual`
+    wander: Array  # the usual distance from `usual`; infinite where that is no guide
     repeats: Array  # more equal readings in a row are stuck
     linear: Array
     hidden_units: Array
     anchors: Array  # each slot's usual last reading
     usual: Array
+    lags: Array  # the usual running mean less the reading
     squares: Array
     clusters: Array
 
@@ -102,7 +105,7 @@ def _forecast(
 def follow(
     models: Models, has_model: Array, tracks: Array, grains: Array, errors: Array, error_counts: Array,
     rows: Array, times: Array, slots: Array, weekend: Array, values: Array, sensitivity: Array,
-    evolving: bool, alpha: float, staying: float, run_length: int, readmit_after: int,
+    evolving: bool, alpha: float, run_length: int, readmit_after: int,
 ) -> tuple[Array, Array, Array, Array, Array]:  # fmt: skip
     """For each reading the score, the forecast, the band's half-width, the mark and the cause."""
     count, inputs = len(rows), np.empty(INPUTS)
@@ -120,8 +123,8 @@ def follow(
             forecast = _forecast(models, row, slot, weekend[i], track, evolving, inputs)
             bias, square = _error_moments(ring, seen, models.squares[row, slot] * scale**2)
             error = math.sqrt(max(square, track["square"]))
-            blind = min(error * (track["run"] + 1), wander * scale)
-            half = max(staying * alpha * error, BLIND_REACH * blind) if track["run"] else alpha * error
+            blind = min(error * (track["run"] + 1), wander * scale / 2)
+            half = max(STAYING * alpha * error, BLIND_REACH * blind) if track["run"] else alpha * error
             expected[i] = forecast + bias
             fresh = times[i] - track["time"] > models.pause[row]
             usual = centre + scale * models.usual[row, slot, weekend[i]]
@@ -160,6 +163,8 @@ def follow(
                 ring[seen % len(ring)], error_counts[row, slot] = counted, seen + 1
                 track["square"] += RECENT * (counted**2 - track["square"])
         track["smooth"] = believed if fresh else track["smooth"] + SMOOTHING * (believed - track["smooth"])
+        if fresh and has_model[row]:
+            track["smooth"] += models.scale[row] * models.lags[row, slot, weekend[i]]
         track["last"], track["time"] = believed, times[i]
         note_grain(grains[row], value)
     return scores, expected, reach, marks, causes

@@ -12,9 +12,6 @@ from oddflow.node.base import Context
 from oddflow.records.compiled import Array
 from oddflow.specs.forecast import ForecastSettings
 
-# Within a run of outliers the band keeps this share of its width, as one reading let in misleads all that follow.
-STAYING = 0.75
-
 
 class ForecastDetector(FittedDetector[ForecastSettings]):
     job_size = 32
@@ -34,6 +31,7 @@ class ForecastDetector(FittedDetector[ForecastSettings]):
             "hidden_units": (UNITS, INPUTS + 1),
             "anchors": (),
             "usual": (2,),
+            "lags": (2,),
             "squares": (),
             "clusters": (CLUSTERS, 3),
         }
@@ -62,6 +60,6 @@ class ForecastDetector(FittedDetector[ForecastSettings]):
             Models(*(units[name] for name in Models._fields)), units["has_model"],
             units["track"], units["grain"], units["errors"], units["error_count"],
             readings.rows, readings.times, slots, weekend, readings.values, readings.sensitivity,
-            settings.model == "evolving", settings.alpha, STAYING, settings.run_length, settings.readmit_after,
+            settings.model == "evolving", settings.alpha, settings.run_length, settings.readmit_after,
         )  # fmt: skip
         return Scores(score, expected, expected - reach, expected + reach, marks, causes=causes)
