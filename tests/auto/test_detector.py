@@ -232,8 +232,11 @@ def test_batches_and_restores_do_not_change_verdicts(settings):
     assert pl.concat(parts).equals(harness.run(chosen, readings))
 
 
-def test_state_is_small():
-    assert SERIES.itemsize < 2048
+def test_all_state_of_a_series_fits_in_3_kb():
+    node = harness.make(AutoSettings())
+    readings = pl.concat(harness.series([1.0], sensor=str(sensor)) for sensor in range(100))
+    node.process([Batch(Kind.READING, "input", readings)], Clock(0))
+    assert SERIES.itemsize < sum(table.nbytes for table in node.tables.values()) / 100 < 3000
 
 
 def test_the_dead_sofia_sensor_is_flagged_from_its_fall(data_dir):
