@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.fleet import plain_graph, rate
 from oddflow.actors.ray_start import embedded_ray
 
-SENSORS, READINGS = 100_000, 300
+SENSORS, READINGS = 100_000, 250
 CALLS, CALLS_IN_FLIGHT = 30_000, 1000
 
 

@@ -32,6 +32,10 @@ _DEFAULTS = {
     # Metrics and events that nobody collects.
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
+    "REPORTER_UPDATE_INTERVAL_MS": "3600000",
+    # glibc would hand each batch's arrays back to the kernel, and fault them in again for the next.
+    "MALLOC_MMAP_THRESHOLD_": str(2**23),
+    "MALLOC_TRIM_THRESHOLD_": str(2**25),
 }
 _QUIET = {"logging_level": logging.CRITICAL, "log_to_driver": False}
 # Ray puts sockets about 70 characters below its temporary folder, and their paths may have 103.

@@ -1,26 +1,13 @@
 """Source actors: they read a batch and divide it among the shards."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import polars as pl
-
+from oddflow.actors.parcel import Output
 from oddflow.actors.worker import Report, Setup, Worker, naming
 from oddflow.flows.plan import Task
 from oddflow.node.base import Chunk, Clock, SlicedSource, Source
 from oddflow.records import frames
 from oddflow.records.kinds import Kind
-
-
-@dataclass(frozen=True)
-class Output:
-    """What a task gave in one step."""
-
-    task: str
-    frame: pl.DataFrame
-    clock: Clock
-    # Set if it has been trimmed for this task alone.
-    consumer: str | None = None
 
 
 class SourceActor(Worker):

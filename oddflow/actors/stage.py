@@ -10,7 +10,7 @@ import polars as pl
 from oddflow.actors.backend import Actor
 from oddflow.actors.census import Census
 from oddflow.actors.checkpoints import CENSUS
-from oddflow.actors.sources import Output
+from oddflow.actors.parcel import Output
 from oddflow.actors.supervisor import FitClient
 from oddflow.actors.worker import Setup, Worker, naming
 from oddflow.flows.plan import Layer, Task
