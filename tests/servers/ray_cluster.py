@@ -40,10 +40,11 @@ class RayCluster:
 
 def _serve():
     with private_home() as home:
+        os.environ["RAY_TMPDIR"] = str(home)
         from ray.cluster_utils import Cluster
 
         node = {"num_cpus": 1, "resources": {"TPU": 0}, "object_store_memory": 2**27}
-        head = node | {"include_dashboard": False, "temp_dir": str(home)}
+        head = node | {"include_dashboard": False}
         cluster = Cluster(initialize_head=True, head_node_args=head)
         try:
             nodes = [cluster.head_node, cluster.add_node(**node), cluster.add_node(**node)]
