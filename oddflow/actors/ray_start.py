@@ -29,8 +29,6 @@ _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 _DEFAULTS = {
     # Ray would run the actors at the lowest priority but four, where anything else on the machine starves them.
     "RAY_worker_niceness": "0",
-    # Ray's 30 s are too few on a busy machine.
-    "RAY_raylet_start_wait_time_s": "120",
     # Metrics and events that nobody collects.
     "RAY_enable_metrics_collection": "0",
     "RAY_task_events_report_interval_ms": "0",
