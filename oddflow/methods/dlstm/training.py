@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import nn
+from torch.optim.adamw import adamw
 
 from oddflow.methods.dlstm.network import sizes
 from oddflow.records.compiled import Array
@@ -64,6 +65,27 @@ class Network(nn.Module):
         return np.concatenate([part.detach().numpy().ravel() for part in parts])
 
 
+class Optimiser:
+    """AdamW through PyTorch's function. Its class imports PyTorch's compiler, which takes longer than a fit."""
+
+    def __init__(self, network: Network) -> None:
+        self._weights: list[Any] = list(network.parameters())
+        self._means, self._squares = ([torch.zeros_like(each) for each in self._weights] for _ in range(2))
+        self._steps = [torch.zeros(()) for _ in self._weights]
+
+    def descend(self, loss: Any, rate: float) -> None:
+        for weight in self._weights:
+            weight.grad = None
+        loss.backward()
+        nn.utils.clip_grad_norm_(self._weights, 1.0, foreach=True)
+        gradients = [weight.grad for weight in self._weights]
+        with torch.no_grad():
+            adamw(
+                self._weights, gradients, self._means, self._squares, [], self._steps, fused=True,
+                amsgrad=False, beta1=0.9, beta2=0.999, lr=rate, weight_decay=DECAY, eps=1e-8, maximize=False,
+            )  # fmt: skip
+
+
 def trimmed_loss(candidates: Any, measured: Any) -> Any:
     """The mean squared error of the nearest candidates, without errors beyond three deviations."""
     nearest = (candidates.detach() - measured[..., None]).abs().min(-1, keepdim=True).indices
@@ -91,7 +113,7 @@ def train(
         if step == branching:
             network.branch(predictors, SPREAD * error)
         if step in (0, branching):
-            optimiser = torch.optim.AdamW(network.parameters(), weight_decay=DECAY, fused=True)
+            optimiser = Optimiser(network)
         spent = at + span > ends
         chosen = random.choice(len(lengths), spent.sum(), p=lengths / lengths.sum())
         ends[spent] = lengths.cumsum()[chosen]
@@ -103,13 +125,9 @@ def train(
         origin = windows[:-1].mean(-1, keepdims=True) if relative else 0.0
         inputs, measured = (torch.tensor(part - origin).float() for part in (windows[:-1], windows[1:]))
         candidates, memory = network(inputs, memory)
-        optimiser.zero_grad()
         loss = trimmed_loss(candidates, measured)
-        loss.backward()
         error = math.sqrt(loss.item())
-        nn.utils.clip_grad_norm_(network.parameters(), 1.0, foreach=True)
         share = min(1.0, 2 * (1 - step / steps)) * (BRANCH_RATE if step >= branching else 1)
-        optimiser.param_groups[0]["lr"] = LEARNING_RATE * share
-        optimiser.step()
+        optimiser.descend(loss, LEARNING_RATE * share)
         at += depth * window
     return network
