@@ -68,6 +68,11 @@ def test_a_fit_finds_the_order_and_the_likeliest_parameters():
     assert fit_arima(20 + arma([0.3], [], 300)).differences == 0
 
 
+def test_short_stretches_of_a_random_walk_are_differenced():
+    walks = np.random.default_rng(0).normal(size=(20, 20)).cumsum(axis=1)
+    assert sum(fit_arima(walk).differences for walk in walks) >= 18
+
+
 def spline_fit(values):
     count, size = len(values), min(10, len(values) // 2)
     knots = np.arange(-3, size + 1) * count / (size - 3)

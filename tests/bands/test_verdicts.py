@@ -1,7 +1,7 @@
 import numpy as np
+import polars as pl
 import pytest
 
-from benchmarks import bands
 from oddflow.node import harness
 from oddflow.records import frames
 from oddflow.records.frames import Batch
@@ -92,5 +92,21 @@ def test_a_preset_gives_defaults_that_settings_override(model):
 
 
 def test_defaults_do_not_flood_on_real_temperatures(model, data_dir):
-    values = bands.sofia(data_dir)["1850"]["temperature"]
+    values = pl.read_csv(data_dir / "sofia/1850.csv", columns=["temperature"])["temperature"]
     assert judged(model(), values)["outlier"].mean() < 0.003
+
+
+def test_arima_fitted_on_a_calm_night_follows_the_day():
+    values = np.random.default_rng(0).normal(100, 1, 1000) + np.clip(np.arange(1000) - 400, 0, 200) * 0.3
+    values[800] += 20
+    verdicts = judged(ArimaSettings(), values)
+    assert verdicts["outlier"].arg_true().to_list() == [800]
+    assert verdicts["expected"][900] == pytest.approx(160, abs=3)
+
+
+def test_a_move_of_arimas_window_counts_as_an_error_at_the_edge_of_the_band():
+    values = noisy()
+    values[400:] += 50
+    verdicts = judged(ArimaSettings(readmit_after=1), values)
+    reach = verdicts["upper"] - verdicts["expected"]
+    assert (reach[401] / reach[400]) ** 2 == pytest.approx(1 + (8**2 - 1) / 200, rel=1e-3)

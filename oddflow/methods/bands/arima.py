@@ -50,7 +50,7 @@ class ArimaDetector(FittedDetector[ArimaSettings]):
         units, settings = self.units, self.settings
         expected, reach, fates, learn = follow(
             units["filter"], units["grain"], units["run"], units["has_model"],
-            units["ar"], units["noise"], units["differences"],
+            units["ar"], units["noise"], units["differences"], units["variance"],
             readings.rows, readings.values, readings.sensitivity,
             settings.k, settings.readmit_after, settings.train_size,
         )  # fmt: skip

@@ -11,6 +11,8 @@ from oddflow.records.compiled import Array, kernel
 STATES = 3
 # The model sees a readmitted error as at most this many half-widths of the band.
 CLIP = 3.0
+# Error variance beyond this many times the fitted one is put down to a level that has begun to move.
+STALE = 2.0
 
 FILTER = np.dtype(
     [
@@ -63,7 +65,7 @@ def replay(filters: Array, ar: Array, noise: Array, differences: Array, rows: Ar
 @kernel
 def follow(
     filters: Array, grains: Array, runs: Array, has_model: Array, ar: Array, noise: Array, differences: Array,
-    rows: Array, values: Array, sensitivity: Array, k: float, readmit_after: int, window: int,
+    variances: Array, rows: Array, values: Array, sensitivity: Array, k: float, readmit_after: int, window: int,
 ) -> tuple[Array, Array, Array, Array]:  # fmt: skip
     """For each reading the forecast, the band's half-width, its fate, and the value for the next fit."""
     expected, reach = np.full(len(rows), np.nan), np.full(len(rows), np.nan)
@@ -80,14 +82,18 @@ def follow(
                 learn[i] = np.nan
             else:
                 # Whatever part of the error the model is not to see goes into the offset.
-                most = CLIP * widened(half, grains[row], forecast) / sensitivity[i]
-                seen = 0.0 if fates[i] == MOVE else min(error, most)
+                edge = widened(half, grains[row], forecast) / sensitivity[i]
+                seen = 0.0 if fates[i] == MOVE else min(error, CLIP * edge)
                 learn[i] = values[i] - unit["offset"]
                 if seen < error:
                     learn[i] = forecast + math.copysign(seen, values[i] - expected[i])
                     unit["offset"] = values[i] - learn[i]
-                # What a fit at every reading would do to the variance.
-                unit["variance"] += (seen**2 / spread - unit["variance"]) / window
+                # A move is no sign of calm: it counts as much as a reading just inside the band.
+                counted = edge if fates[i] == MOVE else seen
+                unit["variance"] += (counted**2 / spread - unit["variance"]) / window
+                if unit["variance"] > STALE * variances[row]:
+                    # A model fitted on a calm night would cling to that level all day.
+                    unit["base"] += (1 - STALE * variances[row] / unit["variance"]) * (learn[i] - forecast)
                 _accept(unit, ar[row], noise[row], differences[row], learn[i])
         note_grain(grains[row], values[i])
     return expected, reach, fates, learn

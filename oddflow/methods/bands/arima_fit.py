@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_lyapunov
 from statsmodels.tsa.arima.estimators.hannan_rissanen import hannan_rissanen
 from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.innovations.api import arma_innovations
-from statsmodels.tsa.stattools import kpss
+from statsmodels.tsa.stattools import adfuller, kpss
 
 from oddflow.methods.bands.arima_filter import STATES
 from oddflow.methods.bands.band import DUST
@@ -18,6 +18,7 @@ from oddflow.records.compiled import Array
 
 FEWEST_READINGS = 6
 READINGS_PER_TERM = 8
+SIGNIFICANCE = 0.05
 # An AR root nearer to the unit circle makes the filter's first covariance huge.
 LARGEST_POLE = 0.9999
 
@@ -50,7 +51,7 @@ class Arima:
 
 
 def fit_arima(values: Array) -> Arima:
-    """Differences by the KPSS test, p and q by AIC, parameters by maximum likelihood."""
+    """Differences by two tests, p and q by AIC, parameters by maximum likelihood."""
     if len(values) < FEWEST_READINGS:
         raise ValueError(f"only {len(values)} readings of the window were not outliers")
     steps = np.diff(values)
@@ -58,13 +59,19 @@ def fit_arima(values: Array) -> Arima:
         return Arima(1, 0.0, np.zeros(0), np.zeros(0), float(np.mean(steps**2)))
     with _SILENCING, warnings.catch_warnings(action="ignore"):
         unit = np.abs(steps).max()
-        test = kpss((values - values[0]) / unit, nlags=int(3 * np.sqrt(len(values)) / 13))
-        differences = int(test[1] < 0.05)
+        differences = 0 if _stationary((values - values[0]) / unit) else 1
         mean = 0.0 if differences else float(values.mean())
         series = steps if differences else values - mean
         scale = unit * np.sqrt(np.mean((series / unit) ** 2))
         ar, ma, variance = _fit_arma(series / scale)
     return Arima(differences, mean, ar, ma, variance * scale**2)
+
+
+def _stationary(series: Array) -> bool:
+    """KPSS alone passes many a short stretch of a wandering series, whose forecasts then cling to an old mean."""
+    if kpss(series, nlags=int(3 * np.sqrt(len(series)) / 13))[1] < SIGNIFICANCE:
+        return False
+    return bool(adfuller(series, maxlag=0, autolag=None)[1] < SIGNIFICANCE)
 
 
 def _fit_arma(series: Array) -> tuple[Array, Array, float]:
