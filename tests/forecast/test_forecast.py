@@ -91,6 +91,23 @@ def test_the_reading_after_a_gap_is_judged_by_its_time_of_day():
     assert not judged(office()[kept], 20_000 * DAY + HOUR * kept)["outlier"].any()
 
 
+def test_a_sensor_that_sleeps_at_night_may_wake_at_its_usual_hour_or_earlier():
+    days, hours = np.divmod(np.arange(70 * 24), 24)
+    kept = np.flatnonzero((hours >= np.where(days < 60, 6, 5)) & (hours < 18))
+    values = 100 + 5.0 * np.maximum(hours - 6, 0) + np.random.default_rng(0).normal(0, 1, len(hours))
+    verdicts = judged(values[kept], 20_000 * DAY + HOUR * kept, train_size=28 * 12)
+    assert verdicts["score"][400:].null_count() == 0 and not verdicts["outlier"].any()
+
+
+@pytest.mark.parametrize("code", [2.0**32 - 1, -3.4e38])
+def test_days_of_an_error_code_do_not_blind_the_next_fits(code):
+    values = office(63)
+    values[AT : AT + 72] = code
+    values[AT + 72 : AT + 74] += 20
+    values[AT + 21 * 24] += 25
+    assert [at for at in causes(values) if at > AT + 7 * 24] == [AT + 21 * 24]
+
+
 @pytest.mark.parametrize(
     "values", [np.zeros(900), np.full(900, 21.5), (office() / 10).round(), office() * 1e140, office() * 1e-8]
 )

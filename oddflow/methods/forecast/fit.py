@@ -18,6 +18,8 @@ MOST_EXAMPLES, FEWEST_EXAMPLES = 256, 6
 REPEAT_CHANCE = 1e-6
 # A series that strays from its usual day by more errors than this, as the weather does, need not come back to it.
 LOOSE = 7.0
+# No measurement lies more usual ranges than this from the others.
+FARTHEST = 1e6
 
 
 def fit_day(
@@ -25,13 +27,14 @@ def fit_day(
 ) -> dict[str, Array]:
     """Levels are relative to `centre`, and they and errors are in units of `scale`."""
     slots, weekend = calendar(times, zone, settings.slots)
-    low, centre, high = np.quantile(values, [0.05, 0.5, 0.95])
+    repeated = np.diff(values, prepend=np.nan) == 0
+    low, centre, high = np.quantile(values[~_error_codes(values, repeated)], [0.05, 0.5, 0.95])
     scale = (high - low) / 3 or np.ptp(values) or abs(centre) or 1.0
-    scaled = np.clip((values - centre) / scale, -1e6, 1e6)
+    scaled = np.clip((values - centre) / scale, -FARTHEST, FARTHEST)
     pause = max(3 * float(np.quantile(np.diff(times), 0.9)), DAY / settings.slots)
     at, present = _by_slot(slots, np.diff(times, prepend=times[0]) <= pause, settings.slots)
 
-    usual = _usual(scaled[at], weekend[at], present)
+    usual = _usual_day(scaled, slots, weekend, settings.slots)
     anchors = masked_median(scaled[at - 1], present)
     smooth = pl.Series(scaled).ewm_mean(alpha=SMOOTHING, adjust=False).to_numpy()
     last = scaled[at - 1]
@@ -58,7 +61,6 @@ def fit_day(
     deviations = scaled - usual[slots, weekend]
     wander = float(np.quantile(np.abs(deviations), 0.8)) / 1.28  # the deviation, if they are normal
     straying = np.abs(deviations) > max(settings.alpha * math.sqrt(overall), 3 * wander)
-    repeated = np.diff(values, prepend=np.nan) == 0
     in_runs = _in_runs(straying & ~repeated, settings.run_length)
     whole_days = trained.mean() > 0.9 or times[-1] - times[0] > FEWEST_EXAMPLES * DAY
     summary = {
@@ -76,10 +78,16 @@ def fit_day(
         "hidden_units": units,
         "anchors": anchors,
         "usual": usual,
-        "lags": _usual((smooth - scaled)[at], weekend[at], present),
+        "lags": _usual_day(smooth - scaled, slots, weekend, settings.slots),
         "squares": (squares + 2 * overall) / (freedom + 2),
         "clusters": _clusters(scaled[at], present, in_runs[at]),
     }
+
+
+def _error_codes(values: Array, repeated: Array) -> Array:
+    """Days of a code such as 3.4e38 would set a scale on which the real readings are all the same."""
+    low, centre, high = np.quantile(values, [0.25, 0.5, 0.75])
+    return repeated & (np.abs(values - centre) > FARTHEST * (high - low or np.inf))
 
 
 def _by_slot(slots: Array, usable: Array, count: int) -> tuple[Array, Array]:
@@ -99,6 +107,14 @@ def _usual(values: Array, weekend: Array, present: Array) -> Array:
     return np.column_stack(
         [masked_median(values, np.where(g.any(axis=1)[:, None], g, present)) for g in groups]
     )
+
+
+def _usual_day(values: Array, slots: Array, weekend: Array, count: int) -> Array:
+    """`_usual` of all readings, those after a gap too. A slot that has none takes the nearest one's."""
+    at, present = _by_slot(slots, np.ones(len(slots), np.bool_), count)
+    seen = np.flatnonzero(present.any(axis=1))
+    apart = np.abs(np.arange(count)[:, None] - seen)
+    return _usual(values[at], weekend[at], present)[seen[np.minimum(apart, count - apart).argmin(axis=1)]]
 
 
 def _run_lengths(mask: Array) -> Array:
@@ -125,7 +141,7 @@ def _allowed_repeats(repeated: Array, times: Array) -> float:
 
 def _clusters(values: Array, present: Array, in_runs: Array) -> Array:
     """k-means in each slot. Per cluster: its centre, and the lowest and highest of its values in runs of outliers."""
-    low, high = (-np.where(present, -values, -1e6).max(axis=1), np.where(present, values, -1e6).max(axis=1))
+    low, high = (sign * np.where(present, sign * values, -FARTHEST).max(axis=1) for sign in (-1, 1))
     centres = np.linspace(low, high, CLUSTERS, axis=1)
     for _ in range(10):
         nearest = np.abs(values[..., None] - centres[:, None]).argmin(axis=-1)

@@ -159,6 +159,8 @@ def follow(
             if (in_step or readmitted) and not fresh and not track["repeats"] > models.repeats[row] / 2:
                 # An outlier's error counts a little, or a band that is too narrow would stay so.
                 most = reach[i] / 2 if track["run"] and not readmitted else reach[i]
+                # After an error code such as 3.4e38, the reach is that code's rounding error.
+                most = min(most, widened(half, grains[row], value) / sensitivity[i])
                 counted = bias + min(max(value - expected[i], -most), most)
                 ring[seen % len(ring)], error_counts[row, slot] = counted, seen + 1
                 track["square"] += RECENT * (counted**2 - track["square"])
