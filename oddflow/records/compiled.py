@@ -1,6 +1,7 @@
 """How kernels are compiled, and how columns are handed to them."""
 
 import functools
+import gc
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -9,10 +10,33 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 import polars as pl
+from numba.core import event
+from numba.extending import overload
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class _PauseCollector(event.Listener):
+    """The compiler makes millions of objects, and searching them for garbage takes a tenth of its time."""
+
+    def __init__(self) -> None:
+        self._depth, self._was_on = 0, False
+
+    def on_start(self, _: Any) -> None:
+        if not self._depth:
+            self._was_on = gc.isenabled()
+            gc.disable()
+        self._depth += 1
+
+    def on_end(self, _: Any) -> None:
+        self._depth -= 1
+        if self._was_on and not self._depth:
+            gc.enable()
+
+
+event.register("numba:compile", _PauseCollector())
 
 
 @functools.cache
@@ -28,7 +52,16 @@ def kernel(function: F) -> F:
     """
     folders = {Path(function.__code__.co_filename).parent, Path(__file__).parent}
     function.__qualname__ += f"_{sum(map(_digest, folders)):x}"
-    return cast(F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    options = {"error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(cache=True, nogil=True, **options)(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(*arguments)
+
+    # Other kernels get a version with no wrapper for Python, which is not compiled again for each constant argument.
+    overload(call, jit_options=options, strict=False)(lambda *arguments: function)
+    return cast(F, call)
 
 
 def column(frame: pl.DataFrame, name: str) -> Array:
