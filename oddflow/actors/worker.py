@@ -44,7 +44,7 @@ class Setup:
             node=task.node,
             timezone=flow.timezone,
             inputs=kinds,
-            batch_size=flow.runtime.batch_size,
+            batch_size=flow.runtime.batch_for(self.routing.shards),
             evict_after=flow.runtime.evict_after,
             folder=self.work_folder / task.node,
             continued=self.continued,

@@ -30,8 +30,9 @@ class Runtime(Section):
     retrainers: Literal["auto"] | Annotated[int, Field(ge=1, le=256)] = Field(
         "auto", description="Retrain actors, started when first needed. `auto` is one per shard."
     )
-    batch_size: int = Field(
-        100_000, ge=1, le=10_000_000, description="Readings that a source gives at a time."
+    batch_size: Literal["auto"] | Annotated[int, Field(ge=1, le=10_000_000)] = Field(
+        "auto",
+        description="Readings that a source gives at a time. `auto` is 100,000 a shard, up to 400,000.",
     )
     checkpoint_every: Duration = Field(
         "1m", description="Time between checkpoints; longer if they would take over a tenth of it."
@@ -44,6 +45,10 @@ class Runtime(Section):
     )
     status_host: str = Field("127.0.0.1", description="Where `/metrics`, `/health` and `/status` are served.")
     status_port: int = Field(0, ge=0, le=65535, description="Their port; 0 takes a free one.")
+
+    def batch_for(self, shards: int) -> int:
+        """Every step costs each shard a fixed time. One source actor makes the batch, which limits it."""
+        return 100_000 * min(shards, 4) if self.batch_size == "auto" else self.batch_size
 
 
 class Header(Section):

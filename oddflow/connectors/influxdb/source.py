@@ -27,6 +27,7 @@ _GATHER = SECOND // 2
 _SECONDS_BETWEEN_POLLS = 1.0
 # A query costs the server as much per series as about four points do.
 _POINTS_PER_SERIES = 8
+_LARGEST_WIDENED_SLICE = 800_000
 # A sink that waits out an outage holds up the planner, which then sees nothing but a long pause.
 _SECONDS_STALLED = 10.0
 _LONGEST_GRACE = 60 * SECOND
@@ -56,8 +57,9 @@ class InfluxSource(SlicedSource[InfluxIn]):
         self._check_names(*self._discover())
         self.memory.setdefault("position", start)
         batch = self.context.batch_size
+        largest = max(batch, min(_POINTS_PER_SERIES * batch, _LARGEST_WIDENED_SLICE))
         worthwhile = _POINTS_PER_SERIES * self._measurement.series_count() * len(self._columns.fields)
-        self._slicer = Slicer(self._measurement, min(max(worthwhile, batch), _POINTS_PER_SERIES * batch))
+        self._slicer = Slicer(self._measurement, min(max(worthwhile, batch), largest))
 
     def close(self) -> None:
         self._client.close()
