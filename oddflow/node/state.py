@@ -58,6 +58,8 @@ def merge(states: Sequence[State]) -> State:
 def stack(frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
     """Concatenate frames whose array columns may differ in width, padding the narrower with zeros."""
     frames = [frame for frame in frames if frame.height] or frames[:1]
+    if len(frames) == 1:
+        return frames[0]
     for name, dtype in frames[0].schema.items():
         if isinstance(dtype, pl.Array) and any(frame.schema[name] != dtype for frame in frames):
             matrices = [frame[name].to_numpy() for frame in frames]

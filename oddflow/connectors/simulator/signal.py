@@ -154,8 +154,9 @@ def generate(
     times, numbers = np.empty(count * width, np.int64), np.empty(count * width, np.int64)
     fields, values = np.empty(count * width, np.int64), np.empty(count * width)
     seed, row = scramble(np.uint64(fleet["seed"])), 0
-    for position in range(first, first + count):
-        tick, place = divmod(position, fleet["sensors"])
+    tick, place = divmod(first - 1, fleet["sensors"])
+    for _ in range(count):
+        tick, place = (tick + 1, 0) if place + 1 == fleet["sensors"] else (tick, place + 1)
         number, born = _occupant(fleet, place, tick)
         sensor, age = _mix(seed, number), tick - born
         kind, onset, length, target, bits = _fault(fleet, kinds, sensor, age)
@@ -172,10 +173,11 @@ def generate(
                 noise = 0.6 * noise + 0.8 * _normal(_mix(sensor, _COMMON), shown)
             signal = _process(sensor, start + (born + shown) * fleet["interval"], shown)
             signal += level + added + noise * spread * louder
-            profile, traits = profiles[field], _mix(_mix(sensor, _JITTER), field)
-            unit = profile[UNIT] * (0.8 + 0.5 * _uniform(traits, 0))
-            value = profile[LEVEL] + unit * (30 * (_uniform(traits, 1) - 0.5) + profile[DIRECTION] * signal)
-            scale = profile[STEPS] * (10 if _uniform(traits, 2) < 0.5 else 1)
+            traits = _mix(_mix(sensor, _JITTER), field)
+            unit = profiles[field, UNIT] * (0.8 + 0.5 * _uniform(traits, 0))
+            offset = 30 * (_uniform(traits, 1) - 0.5) + profiles[field, DIRECTION] * signal
+            value = profiles[field, LEVEL] + unit * offset
+            scale = profiles[field, STEPS] * (10 if _uniform(traits, 2) < 0.5 else 1)
             values[row] = np.rint(value * scale) / scale
             if hit and active and kind == INVALID:
                 values[row] = -9999.0 if _uniform(bits, 6) < 0.5 else np.nan

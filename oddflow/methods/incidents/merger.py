@@ -10,7 +10,7 @@ from oddflow.methods.incidents.events import CENSUS, CHANGES, CLOSE, FAILURES, N
 from oddflow.methods.incidents.ledger import Ledger
 from oddflow.methods.incidents.storms import LULL, Storm, Weather
 from oddflow.node.base import Clock, Context, Processor
-from oddflow.node.state import State
+from oddflow.node.state import State, stack
 from oddflow.records.compiled import Array
 from oddflow.records.frames import Batch
 from oddflow.records.times import DAWN, MINUTE, NEVER, SECOND
@@ -29,21 +29,32 @@ _MOMENT = ("time", "action", "lane")
 _ORDER = (*_MOMENT, "sid", ~pl.col("broken"), -_GRAVITY, "field", "track")
 
 
+def _differs(events: pl.DataFrame, *names: str) -> Array:
+    """Which events differ from the one before in any of these columns."""
+    differs = np.arange(events.height) == 0
+    for name in names:
+        values = events[name].to_numpy()
+        differs[1:] |= values[1:] != values[:-1]
+    return differs
+
+
 class _Queue:
     """Events in the order in which they are applied. None is missing up to the time `complete`."""
 
     def __init__(self, events: pl.DataFrame, fleets: Array, complete: int) -> None:
         self.events, self.fleets, self.complete = events, fleets, complete
         self._times, self._fields = events["time"].to_numpy(), events["field"]
+        new_moment = _differs(events, *_MOMENT)
+        new_sensor = new_moment | _differs(events, "sid")
         # One number for the events of one sensor at one moment.
-        sensor = pl.struct(*_MOMENT, "sid").rle_id()
-        marked = events.select(*_MOMENT, "broken", sensor=sensor).with_columns(
-            first=pl.col("sensor").is_first_distinct()
-        )
-        self._sensors: list[int] = marked["sensor"].to_list()
-        # How many sensors, from each event on, open alike at its time.
-        together = pl.col("first").cum_sum(reverse=True).over(*_MOMENT, "broken")
-        self.together: list[int] = marked.select(together).to_series().to_list()
+        self._sensors: list[int] = new_sensor.cumsum().tolist()
+        # How many sensors, from each event on, open alike at its time. A sensor counts where its gravest event is.
+        broken, moments = events["broken"].to_numpy(), new_moment.cumsum()
+        ends = np.searchsorted(moments, moments, "right")
+        counts = np.zeros((2, events.height + 1), np.int64)
+        counts[:, 1:] = np.cumsum([new_sensor & ~broken, new_sensor & broken], axis=1)
+        side = broken.astype(np.int64)
+        self.together: list[int] = (counts[side, ends] - counts[side, np.arange(events.height)]).tolist()
 
     def repeats_change(self, event: Event, index: int) -> bool:
         return event.lane == CHANGES and index > 0 and self._sensors[index - 1] == self._sensors[index]
@@ -60,6 +71,33 @@ class _Queue:
         return ahead.filter(action=OPEN, lane=event.lane, broken=event.broken)
 
 
+class _Census:
+    """Sensors that join and leave the inputs. A `fleet` has the sensors of each input, by its id."""
+
+    def __init__(self, times: Array, origins: Array, changes: Array) -> None:
+        self._totals = {}
+        for origin in np.unique(origins):
+            own = np.flatnonzero(origins == origin)
+            own = own[np.argsort(times[own], kind="stable")]
+            self._totals[str(origin)] = times[own], np.append(0, changes[own].cumsum())
+
+    def largest_at(self, fleet: dict[str, int], times: Array) -> Array:
+        """The most sensors that any one input has at these times."""
+        sizes = [fleet.get(origin, 0) + self._until(origin, times) for origin in {*fleet, *self._totals}]
+        return np.max([np.zeros(len(times), np.int64), *sizes], axis=0)
+
+    def count_into(self, fleet: dict[str, int], until: int) -> None:
+        for origin, (times, _) in self._totals.items():
+            if times[0] <= until:
+                fleet[origin] = fleet.get(origin, 0) + int(self._until(origin, np.array([until]))[0])
+
+    def _until(self, origin: str, times: Array) -> Array:
+        if origin not in self._totals:
+            return np.zeros(len(times), np.int64)
+        own_times, totals = self._totals[origin]
+        return np.asarray(totals[np.searchsorted(own_times, times, "right")])
+
+
 class Merger(Processor[IncidentSettings]):
     def __init__(self, settings: IncidentSettings, context: Context) -> None:
         super().__init__(settings, context)
@@ -72,7 +110,7 @@ class Merger(Processor[IncidentSettings]):
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         if arrived := [batch.frame for batch in batches if batch.frame.height]:
-            self._hold(pl.concat([self._held, *arrived], rechunk=self._held.n_chunks() > 64))
+            self._hold(stack([self._held.rechunk() if self._held.n_chunks() > 64 else self._held, *arrived]))
         watermark = clock.watermark if clock.watermark < NEVER else DAWN
         until = NEVER if clock.final else watermark
         if self._held.height > MAX_HELD and not clock.final:
@@ -83,7 +121,7 @@ class Merger(Processor[IncidentSettings]):
         self._ledger.close_storms(min(watermark, self._earliest - 1))
         records = self._ledger.take_records()
         if records.height:
-            self.count("incidents", int((records["state"] == "open").sum()))
+            self.count("incidents", records["end"].null_count())
         return records
 
     def held_since(self) -> int | None:
@@ -104,42 +142,31 @@ class Merger(Processor[IncidentSettings]):
 
     def _hold(self, events: pl.DataFrame) -> None:
         self._held = events
-        self._earliest = events.select(pl.col("time").min().fill_null(NEVER)).item()
+        self._earliest = int(events["time"].to_numpy().min(initial=NEVER))
 
     def _release(self, until: int, complete: int) -> None:
         """Apply the events up to `until`. All those up to `complete` are here."""
-        time, action = pl.col("time"), pl.col("action")
         events = self._without_muted(self._held)
-        census = events.filter(action == CENSUS).select("time", "track", "outliers")
-        tracks = events.filter(action != CENSUS)
-        ready = tracks.filter(time <= until).sort(_ORDER)
-        stopped = self._apply(_Queue(ready, self._fleet_at(census, ready["time"].to_numpy()), complete))
+        times, counting = events["time"].to_numpy(), events["action"].to_numpy() == CENSUS
+        ready = events[np.flatnonzero(~counting & (times <= until))].sort(_ORDER)
+        census = _Census(*(events[name].to_numpy()[counting] for name in ("time", "track", "outliers")))
+        fleet = self.memory["fleet"]
+        stopped = self._apply(_Queue(ready, census.largest_at(fleet, ready["time"].to_numpy()), complete))
         done = until if stopped == ready.height else ready["time"][stopped] - 1
-        for origin, change in (
-            census.filter(time <= done).group_by("track").agg(pl.sum("outliers")).sort("track").rows()
-        ):
-            self.memory["fleet"][str(origin)] = self.memory["fleet"].get(str(origin), 0) + change
-        later = events.filter(time > pl.when(action == CENSUS).then(done).otherwise(until))
-        self._hold(pl.concat([ready[stopped:], later], rechunk=True))
+        census.count_into(fleet, done)
+        later = events[np.flatnonzero(times > np.where(counting, done, until))]
+        self._hold(stack([later, ready[stopped:]]))
 
     @staticmethod
     def _without_muted(events: pl.DataFrame) -> pl.DataFrame:
         """Leave out silences that ended before their muting did, and so close before they open."""
-        silences = events.filter(pl.col("lane") == SILENCE, pl.col("action") != CENSUS)
-        if not silences.height:
-            return events
-        opens, closes = (silences.filter(action=action).select("track", "time") for action in (OPEN, CLOSE))
-        muted = opens.join(closes, on="track").filter(pl.col("time") >= pl.col("time_right"))
-        return events.join(muted, on="track", how="anti") if muted.height else events
-
-    def _fleet_at(self, census: pl.DataFrame, times: Array) -> Array:
-        """The size of the fleet at these times: the most sensors that any one input has."""
-        sizes = {origin: np.full(len(times), size) for origin, size in self.memory["fleet"].items()}
-        for (origin,), changes in census.sort("time").partition_by("track", as_dict=True).items():
-            totals = np.append(0, changes["outliers"].to_numpy().cumsum())
-            so_far = totals[np.searchsorted(changes["time"].to_numpy(), times, "right")]
-            sizes[str(origin)] = sizes.get(str(origin), 0) + so_far
-        return np.max([np.zeros(len(times), np.int64), *sizes.values()], axis=0)
+        lanes, actions, tracks, times = (
+            events[name].to_numpy() for name in ("lane", "action", "track", "time")
+        )
+        opens, closes = (np.flatnonzero((lanes == SILENCE) & (actions == action)) for action in (OPEN, CLOSE))
+        both, opening, closing = np.intersect1d(tracks[opens], tracks[closes], return_indices=True)
+        muted = both[times[opens[opening]] >= times[closes[closing]]]
+        return events.filter(~np.isin(tracks, muted)) if len(muted) else events
 
     def _apply(self, ready: _Queue) -> int:
         """Returns how many events were applied: the next must wait for the watermark."""

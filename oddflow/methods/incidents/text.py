@@ -1,5 +1,6 @@
 """The sentence of an incident."""
 
+import functools
 import math
 from collections.abc import Sequence
 from datetime import datetime
@@ -117,9 +118,13 @@ class Writer:
 
     def _clock(self, time: int, now: int, pace: int) -> str:
         """The time of day, after the date unless that is the date of `now`."""
-        local, today = (datetime.fromtimestamp(moment // SECOND, self._zone) for moment in (time, now))
-        text = local.isoformat(" ")[: 19 if 0 < pace < MINUTE * 0.9 else 16]
-        return text[11:] if local.date() == today.date() else text
+        local, today = _wall_clock(time // SECOND, self._zone), _wall_clock(now // SECOND, self._zone)
+        return local[11 if local[:10] == today[:10] else 0 : 19 if 0 < pace < MINUTE * 0.9 else 16]
+
+
+@functools.lru_cache(4096)
+def _wall_clock(second: int, zone: ZoneInfo) -> str:
+    return datetime.fromtimestamp(second, zone).isoformat(" ")
 
 
 def _invalid(event: Event) -> str:
