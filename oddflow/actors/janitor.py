@@ -8,25 +8,38 @@ import contextlib
 import shutil
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import psutil
 
 
-@contextlib.contextmanager
-def watching(folder: Path) -> Iterator[Callable[[], None]]:
-    """Gives a function that hands over the processes that this one has started since."""
-    earlier = set(psutil.Process().children(recursive=True))
-    command = [sys.executable, "-P", __file__, str(folder)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, text=True, start_new_session=True) as janitor:
+class Janitor:
+    """Looks after the processes that this one starts from now on."""
 
-        def hand_over() -> None:
-            started = set(psutil.Process().children(recursive=True)) - earlier
-            for pid in {process.pid for process in started} - {janitor.pid}:
-                print(pid, file=janitor.stdin, flush=True)
+    def __init__(self, folder: Path) -> None:
+        command = [sys.executable, "-P", __file__, str(folder)]
+        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, start_new_session=True)
+        self._earlier = set(psutil.Process().children(recursive=True))
 
-        yield hand_over
+    def take_over(self) -> None:
+        for process in self._started():
+            print(process.pid, file=self._process.stdin, flush=True)
+
+    def end_all(self) -> None:
+        _end(self._started())
+
+    def close(self) -> None:
+        self._process.communicate()
+
+    def _started(self) -> set[psutil.Process]:
+        return set(psutil.Process().children(recursive=True)) - self._earlier
+
+
+def _end(processes: Iterable[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()  # psutil refuses if the id has gone to another process
 
 
 def _clean_up(folder: str) -> None:
@@ -34,9 +47,7 @@ def _clean_up(folder: str) -> None:
     for line in sys.stdin:
         with contextlib.suppress(psutil.Error):
             processes.append(psutil.Process(int(line)))
-    for process in processes:
-        with contextlib.suppress(psutil.Error):
-            process.kill()  # psutil refuses if the id has gone to another process
+    _end(processes)
     shutil.rmtree(folder, ignore_errors=True)
 
 

@@ -14,15 +14,19 @@ import socket
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import closing, contextmanager, redirect_stdout
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import psutil
 
-from oddflow.actors import janitor
 from oddflow.actors.backend import Backend
+from oddflow.actors.janitor import Janitor
 from oddflow.errors import InputError, RunError
+
+log = logging.getLogger(__name__)
+
+START_ATTEMPTS = 3
 
 _PRIVATE = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
@@ -47,7 +51,7 @@ class _ToLog(io.StringIO):
 
     def write(self, text: str) -> int:
         if plain := re.sub(r"\x1b\[[0-9;]*m", "", text).strip():
-            logging.getLogger(__name__).warning("Ray: %s", plain)
+            log.warning("Ray: %s", plain)
         return len(text)
 
 
@@ -77,11 +81,26 @@ def private_home() -> Iterator[Path]:
 @contextmanager
 def embedded_ray() -> Iterator[Backend]:
     home = str(Path.home())
-    with private_home() as folder, janitor.watching(folder) as hand_over:
+    with private_home() as folder, closing(Janitor(folder)) as janitor:
         import ray
 
         from oddflow.actors.ray_backend import RayBackend
 
+        try:
+            _start(folder, janitor)
+            # The user's credentials and caches are needed again, here and in the actors.
+            os.environ["HOME"] = home
+            with redirect_stdout(_ToLog()):
+                yield RayBackend({"HOME": home})
+        finally:
+            ray.shutdown()
+
+
+def _start(folder: Path, janitor: Janitor) -> None:
+    """Ray gives its own processes a fixed 30 s, which a machine that is busy or has just booted can exceed."""
+    import ray
+
+    for attempt in range(1, START_ATTEMPTS + 1):
         try:
             with warnings.catch_warnings(action="ignore"):
                 ray.init(
@@ -92,13 +111,20 @@ def embedded_ray() -> Iterator[Backend]:
                     _temp_dir=str(folder),
                     **_QUIET,
                 )
-            hand_over()
-            # The user's credentials and caches are needed again, here and in the actors.
-            os.environ["HOME"] = home
-            with redirect_stdout(_ToLog()):
-                yield RayBackend({"HOME": home})
-        finally:
+            janitor.take_over()
+            return
+        except Exception as error:
+            janitor.end_all()
+            if isinstance(error, RunError):  # a second signal
+                raise
             ray.shutdown()
+            if attempt == START_ATTEMPTS:
+                raise RunError(f"Ray did not start: {_gist(error)} --local runs without it.") from error
+            log.warning("Ray did not start: %s Trying again.", _gist(error))
+
+
+def _gist(error: Exception) -> str:
+    return f"{(str(error).strip() or type(error).__name__).splitlines()[0].rstrip('.')}."
 
 
 @contextmanager
@@ -114,7 +140,7 @@ def joined_ray(address: str) -> Iterator[Backend]:
         with warnings.catch_warnings(action="ignore"):
             ray.init(address=address, **_QUIET)
     except Exception as error:
-        raise RunError(f"cannot join the Ray cluster at {address}: {str(error).splitlines()[0]}") from error
+        raise RunError(f"cannot join the Ray cluster at {address}: {_gist(error)}") from error
     try:
         with redirect_stdout(_ToLog()):
             yield RayBackend({})
