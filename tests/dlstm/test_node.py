@@ -37,13 +37,14 @@ def with_history(tmp_path, values, field="value", **settings):
     return DlstmSettings(**(SMALL | settings), history={"path": path})
 
 
-def test_another_period_is_flagged_and_a_spike_is_not(deep):
-    values = np.concatenate([wave(2400), wave(400, period=9)])
-    values[2200] += 30
+def test_another_period_is_flagged_and_spikes_neither_flag_nor_blind(deep):
+    values = np.concatenate([wave(3000), wave(400, period=9)])
+    values[[300, *range(700, 710), *range(1800, 1805)]] = 65535  # trained on, and held out
+    values[2100:2900:61] = 65535  # at every place in a window
     verdicts = harness.run(DlstmSettings(**SMALL, train_size=2000), harness.series(values))
     assert verdicts["score"].is_null().sum() == 2016
-    assert not verdicts["outlier"][:2400].any()
-    assert (verdicts["kind"][2460:] == "pattern").sum() > 0.8 * 340
+    assert not verdicts["outlier"][:3000].any()
+    assert (verdicts["kind"][3060:] == "pattern").sum() > 0.8 * 340
 
 
 @pytest.mark.parametrize("level", [0.0, 21.5, 1e140])

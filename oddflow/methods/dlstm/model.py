@@ -7,7 +7,7 @@ import polars as pl
 
 from oddflow.methods.bands.band import DUST
 from oddflow.methods.detector import Readings, Scores
-from oddflow.methods.dlstm.network import PROGRESS, follow, memory_size, weight_count
+from oddflow.methods.dlstm.network import PROGRESS, follow, memory_size, weight_count, without_spikes
 from oddflow.methods.fitted import Layout
 from oddflow.node.table import Table
 from oddflow.records.compiled import Array
@@ -18,6 +18,8 @@ from oddflow.specs.dlstm import HELD_OUT, DlstmSettings
 LEAST_REACH = 0.01
 # The limit is taken from at most this many series of a history.
 MOST_CALIBRATED = 200
+# A training reading is a fault if it lies this many times their range beyond the middle 98% of its series.
+WILD = 3
 
 
 def model_layout(settings: DlstmSettings) -> Layout:
@@ -45,10 +47,18 @@ def declare(table: Table, layout: Layout) -> None:
         table.declare(name, dtype, *shape)
 
 
+def _without_wild(values: Array) -> Array:
+    """One error code among the training readings would set the scale or the limit, and hide every change."""
+    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
+    tame = np.flatnonzero((values >= low - WILD * (high - low)) & (values <= high + WILD * (high - low)))
+    return np.interp(np.arange(len(values)), tame, values[tame])
+
+
 def fit_model(series: Sequence[Array], settings: DlstmSettings, seed: int) -> dict[str, Array]:
     """Train on the start of each series, and take the limit from the rest."""
     from oddflow.methods.dlstm.training import train
 
+    series = [_without_wild(values) for values in series]
     starts = [values[: len(values) - len(values) // HELD_OUT] for values in series]
     mean = float(np.concatenate(starts).mean())
     local = [
@@ -58,7 +68,7 @@ def fit_model(series: Sequence[Array], settings: DlstmSettings, seed: int) -> di
     # A fault in the history must not set the scale, and a constant has none of its own.
     deviation = np.clip(centred, *np.quantile(centred, [0.002, 0.998])).std()
     deviation = deviation if deviation > DUST * abs(mean) else abs(mean) or 1.0
-    scaled = [np.clip((values - mean) / deviation, -1e12, 1e12) for values in starts]
+    scaled = [without_spikes(np.clip((values - mean) / deviation, -1e12, 1e12), 1.0) for values in starts]
     network = train(scaled, settings.window, settings.predictors, settings.steps, settings.relative, seed)
     weights, scaling = network.flat(), np.array([mean, deviation])
     if not np.isfinite(weights).all():

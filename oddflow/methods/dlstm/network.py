@@ -13,6 +13,8 @@ from oddflow.records.compiled import Array, kernel
 
 # Scaled inputs are clipped here, so that float32 sums stay finite.
 FARTHEST = 1e4
+# A reading this many deviations beyond both of its neighbours is not shown to the network.
+SPIKE = 6.0
 
 PROGRESS = np.dtype(
     [
@@ -75,10 +77,8 @@ def propose(weights: Array, inputs: Array, memory: Array, candidates: Array) -> 
     """Take a window, and fill `candidates` (reading, predictor) for the next."""
     window = len(inputs)
     a, b, c, d = sizes(window)
-    linear, rectified = (
-        np.bool_(False),
-        np.bool_(True),
-    )  # not literals, each of which would compile `_dense` anew
+    # Not literals, each of which would compile `_dense` anew.
+    linear, rectified = np.bool_(False), np.bool_(True)
     x, at = _dense(weights, np.int64(0), inputs, a, linear)
     x, at = _dense(weights, at, x, b, rectified)
     x, at = _lstm(weights, at, x, memory[: 2 * b])
@@ -92,6 +92,19 @@ def propose(weights: Array, inputs: Array, memory: Array, candidates: Array) -> 
         x, at = _dense(weights, at, x, window, linear)
         for j in range(window):
             candidates[j, predictor] = x[j]
+
+
+@kernel
+def without_spikes(values: Array, deviation: float) -> Array:
+    """A spike would throw the LSTMs off for several windows, which is enough to move the median."""
+    calm = values.copy()
+    for i in range(len(values)):
+        at = min(max(i, 1), len(values) - 2)
+        before, after = values[at - 1], values[at + 1]
+        median = min(max(values[at], min(before, after)), max(before, after))
+        if abs(values[i] - median) > SPIKE * deviation:
+            calm[i] = median
+    return calm
 
 
 @kernel
@@ -148,8 +161,9 @@ def follow(
         windows[row, at] = values[i]
         unit["taken"] += 1
         if at == window - 1:
-            unit["origin"] = windows[row].mean() if relative else scaling[model, 0]
+            calm = without_spikes(windows[row], scale)
+            unit["origin"] = calm.mean() if relative else scaling[model, 0]
             for j in range(window):
-                inputs[j] = min(max((windows[row, j] - unit["origin"]) / scale, -FARTHEST), FARTHEST)
+                inputs[j] = min(max((calm[j] - unit["origin"]) / scale, -FARTHEST), FARTHEST)
             propose(weights[model], inputs, memories[row], candidates[row])
     return expected, medians
