@@ -30,7 +30,7 @@ def test_the_kernel_matches_pytorch_and_a_rolling_median(training, window, lengt
     layout = model.state_layout(DlstmSettings(window=window, predictors=3, filter=length))
     state = [np.zeros((1, *shape), dtype) for dtype, shape in layout.values()]
     rows = np.zeros(len(values), np.int64)
-    expected, medians = follow(weights[None], np.array([[5.0, 2.0]]), relative, *state, rows, rows, values)
+    expected, medians = follow(weights[None], np.array([[5.0, 2.0]]), relative, 0, *state, rows, rows, values)
 
     windows = values.reshape(-1, 1, window)
     origin = windows[:-1].mean(axis=-1, keepdims=True) if relative else np.full((7, 1, 1), 5.0)

@@ -1,4 +1,7 @@
+import atexit
 import importlib.util
+import queue
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -6,7 +9,8 @@ import pytest
 from polars.testing import assert_frame_equal
 from pydantic import ValidationError
 
-from oddflow.errors import InputError
+from oddflow.errors import InputError, RunError
+from oddflow.methods.dlstm.model import fit_model
 from oddflow.node import harness
 from oddflow.specs.dlstm import DlstmSettings
 from tests.contract import inputs
@@ -58,8 +62,9 @@ def test_a_history_serves_all_sensors_from_their_first_readings(deep, tmp_path):
     history[[100, 1900]] = -9999
     readings = [harness.series(wave(200, period, seed=1), sensor=str(period)) for period in (16, 9)]
     verdicts = harness.run(with_history(tmp_path, history), pl.concat(readings))
-    assert verdicts.filter(sensor="9")["outlier"][51:].all()
-    assert not verdicts.filter(sensor="16")["outlier"][80:].any()
+    assert verdicts.filter(sensor="9")["outlier"][87:].all()
+    assert verdicts.filter(sensor="9")["score"][:87].is_null().all(), "four windows to settle, and a filter"
+    assert not verdicts.filter(sensor="16")["outlier"].any()
 
 
 def test_a_shared_model_does_not_depend_on_shards_restarts_or_lost_fits(deep, tmp_path, caplog):
@@ -73,6 +78,17 @@ def test_a_shared_model_does_not_depend_on_shards_restarts_or_lost_fits(deep, tm
         shards, first = shards.restarted(count), end
     shards.step(*between(settings, first, LENGTH))
     assert_frame_equal(shards.records(), whole, check_exact=True)
+
+
+def test_an_exit_cuts_a_fit_short_and_waits_for_it(deep, monkeypatch):
+    importlib.import_module("oddflow.methods.dlstm.training")  # PyTorch has exit hooks of its own
+    hooks = queue.SimpleQueue()
+    monkeypatch.setattr(atexit, "register", hooks.put)
+    with ThreadPoolExecutor(1) as thread:
+        fit = thread.submit(fit_model, [wave(400)], DlstmSettings(**SMALL | {"steps": 5000}), 0)
+        hooks.get(timeout=60)()
+        with pytest.raises(RunError, match="exiting"):
+            fit.result()
 
 
 def test_a_missing_history_stops_the_flow(tmp_path):

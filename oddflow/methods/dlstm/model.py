@@ -7,6 +7,7 @@ import polars as pl
 
 from oddflow.methods.bands.band import DUST
 from oddflow.methods.detector import Readings, Scores
+from oddflow.methods.dlstm.exiting import holding_up_exit
 from oddflow.methods.dlstm.network import PROGRESS, follow, memory_size, weight_count, without_spikes
 from oddflow.methods.fitted import Layout
 from oddflow.node.table import Table
@@ -20,6 +21,8 @@ LEAST_REACH = 0.01
 MOST_CALIBRATED = 200
 # A training reading is a fault if it lies this many times their range beyond the middle 98% of its series.
 WILD = 3
+# Cleared LSTMs need this many windows to find their place in the waveform. Errors until then are not judged.
+LEAD_IN = 4
 
 
 def model_layout(settings: DlstmSettings) -> Layout:
@@ -56,8 +59,6 @@ def _without_wild(values: Array) -> Array:
 
 def fit_model(series: Sequence[Array], settings: DlstmSettings, seed: int) -> dict[str, Array]:
     """Train on the start of each series, and take the limit from the rest."""
-    from oddflow.methods.dlstm.training import train
-
     series = [_without_wild(values) for values in series]
     starts = [values[: len(values) - len(values) // HELD_OUT] for values in series]
     mean = float(np.concatenate(starts).mean())
@@ -69,15 +70,26 @@ def fit_model(series: Sequence[Array], settings: DlstmSettings, seed: int) -> di
     deviation = np.clip(centred, *np.quantile(centred, [0.002, 0.998])).std()
     deviation = deviation if deviation > DUST * abs(mean) else abs(mean) or 1.0
     scaled = [without_spikes(np.clip((values - mean) / deviation, -1e12, 1e12), 1.0) for values in starts]
-    network = train(scaled, settings.window, settings.predictors, settings.steps, settings.relative, seed)
-    weights, scaling = network.flat(), np.array([mean, deviation])
+    with holding_up_exit() as exiting:
+        from oddflow.methods.dlstm.training import train
+
+        weights = train(
+            scaled,
+            settings.window,
+            settings.predictors,
+            settings.steps,
+            settings.relative,
+            seed,
+            exiting.is_set,
+        ).flat()
+    scaling = np.array([mean, deviation])
     if not np.isfinite(weights).all():
         raise ValueError("the training diverged")
 
     def held_out_medians(values: Array, trained: int) -> Array:
         state = [np.zeros((1, *shape), dtype) for dtype, shape in state_layout(settings).values()]
         rows = np.zeros(len(values), np.int64)
-        medians = _follow(weights[None], scaling[None], settings, state, rows, rows, values)[1]
+        medians = _follow(weights[None], scaling[None], settings, 0, state, rows, rows, values)[1]
         return medians[trained + settings.filter - 1 :]
 
     pairs = list(zip(series, starts, strict=True))[:: -(-len(series) // MOST_CALIBRATED)]
@@ -89,14 +101,19 @@ def fit_model(series: Sequence[Array], settings: DlstmSettings, seed: int) -> di
 
 
 def _follow(
-    weights: Array, scaling: Array, settings: DlstmSettings, state: Sequence[Array],
+    weights: Array, scaling: Array, settings: DlstmSettings, settling: int, state: Sequence[Array],
     rows: Array, models: Array, values: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     progress, windows, memories, candidates, rings, ordered = state
     return follow(
-        weights, scaling, settings.relative, progress, windows, memories, candidates, rings, ordered,
+        weights, scaling, settings.relative, settling, progress, windows, memories, candidates, rings, ordered,
         rows, models, values,
     )  # fmt: skip
+
+
+def settling(settings: DlstmSettings) -> int:
+    """The errors of the lead-in. Its first window has no candidates."""
+    return (LEAD_IN - 1) * settings.window
 
 
 def advance(
@@ -104,7 +121,9 @@ def advance(
 ) -> tuple[Array, Array]:
     """Take readings. Gives the nearest candidates and the running medians."""
     state = [units[name] for name in state_layout(settings)]
-    return _follow(models["weights"], models["scaling"], settings, state, rows, model_rows, values)
+    return _follow(
+        models["weights"], models["scaling"], settings, settling(settings), state, rows, model_rows, values
+    )
 
 
 def score(

@@ -132,13 +132,14 @@ def _running_median(ring: Array, ordered: Array, count: int, error: np.float32) 
 
 @kernel
 def follow(
-    weights: Array, scaling: Array, relative: bool,
+    weights: Array, scaling: Array, relative: bool, settling: int,
     progress: Array, windows: Array, memories: Array, candidates: Array, rings: Array, ordered: Array,
     rows: Array, models: Array, values: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """For each reading the nearest candidate, and the running median of the scaled squared error.
 
-    `models` gives each reading's row in `weights` and `scaling` (mean, deviation), or -1 for none.
+    `models` gives each reading's row in `weights` and `scaling` (mean, deviation), or -1 for none. There is no
+    median until the first `settling` errors have left the filter.
     """
     window = windows.shape[1]
     expected, medians = np.full(len(rows), np.nan), np.full(len(rows), np.nan)
@@ -156,8 +157,10 @@ def follow(
                     nearest = candidates[row, at, predictor]
             expected[i] = unit["origin"] + nearest * scale
             error = np.float32((scaled - nearest) ** 2)
-            medians[i] = _running_median(rings[row], ordered[row], unit["errors"], error)
+            median = _running_median(rings[row], ordered[row], unit["errors"], error)
             unit["errors"] += 1
+            if unit["errors"] >= settling + rings.shape[1]:
+                medians[i] = median
         windows[row, at] = values[i]
         unit["taken"] += 1
         if at == window - 1:

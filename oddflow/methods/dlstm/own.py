@@ -9,9 +9,6 @@ from oddflow.node.base import Context
 from oddflow.records.compiled import Array
 from oddflow.specs.dlstm import DlstmSettings
 
-# A new model first reads this many windows, and a filter's length, of the past.
-LEAD_IN = 4
-
 
 class OwnDlstm(FittedDetector[DlstmSettings]):
     job_size = 1
@@ -27,9 +24,10 @@ class OwnDlstm(FittedDetector[DlstmSettings]):
         return model.fit_model([window.values], self.settings, window.seed)
 
     def swapped(self, rows: Array) -> None:
+        """A new model first reads the recent past, so that it can score at once."""
         settings, units = self.settings, self.units
         units["progress"][rows], units["lstm"][rows] = 0, 0
-        count = min(LEAD_IN * settings.window + settings.filter, settings.train_size)
+        count = min(model.LEAD_IN * settings.window + settings.filter, settings.train_size)
         each = np.repeat(rows, count)
         model.advance(settings, units, units, each, each, self.recent(rows, count)[0].ravel())
 

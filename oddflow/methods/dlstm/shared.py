@@ -51,7 +51,8 @@ class SharedDlstm(Detector[DlstmSettings]):
         return model.score(self.settings, self.units, self._models, readings, model_rows)
 
     def life(self, row: int) -> str:
-        return "active" if self.units["progress"]["errors"][row] >= self.settings.filter else "warming"
+        needed = model.settling(self.settings) + self.settings.filter
+        return "active" if self.units["progress"]["errors"][row] >= needed else "warming"
 
     def waiting(self) -> int:
         return self.frames["mailbox"].height if "mailbox" in self.frames else 0

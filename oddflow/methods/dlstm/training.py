@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -96,8 +96,9 @@ def trimmed_loss(candidates: Any, measured: Any) -> Any:
 
 
 def train(
-    stretches: Sequence[Array], window: int, predictors: int, steps: int, relative: bool, seed: int
-) -> Network:
+    stretches: Sequence[Array], window: int, predictors: int, steps: int, relative: bool, seed: int,
+    abandoned: Callable[[], bool] = lambda: False,
+) -> Network:  # fmt: skip
     """`stretches` are scaled series of at least two windows each."""
     torch.set_num_threads(1)  # more would change the rounding
     random = np.random.default_rng(seed)
@@ -110,6 +111,8 @@ def train(
     memory: list[Any] = [None, None]
     branching, error = int(steps * TOGETHER), 1.0
     for step in range(steps):
+        if abandoned():
+            break
         if step == branching:
             network.branch(predictors, SPREAD * error)
         if step in (0, branching):
