@@ -18,9 +18,9 @@ def load(server, files):
     table = pl.concat(pl.read_csv(file, infer_schema=False) for file in files)
     fields = pl.concat_str([pl.format(f"{name}={{}}", name) for name in FIELDS], separator=",")
     nanoseconds = pl.col("timestamp").str.to_datetime(time_unit="ns").cast(pl.Int64)
-    server.write(
-        bucket, table.select(pl.format("air,sensor_id={} {} {}", "sensor_id", fields, nanoseconds))[:, 0]
-    )
+    lines = table.select(pl.format("air,sensor_id={} {} {}", "sensor_id", fields, nanoseconds))
+    for part in lines.iter_slices(50_000):  # the server refuses a body of over 25 MB
+        server.write(bucket, part[:, 0])
     return bucket, table.height
 
 
