@@ -10,9 +10,9 @@ from pydantic import ValidationError
 
 from oddflow.errors import InputError, RunError
 from oddflow.specs.mqtt import MqttIn, MqttOut
-from tests.fixtures.mosquitto import Mosquitto
 from tests.needs import free_port, wait_until
 from tests.push.helpers import dropped, opened, rest, take, triples, verdicts
+from tests.servers.mosquitto import Mosquitto
 
 
 def mqtt_in(broker, topic="p/{sensor}", **settings):

@@ -3,13 +3,11 @@
 import json
 import random
 import shutil
-import threading
 import time
 
-import polars as pl
-
+from benchmarks.push_durability import trial, values
 from oddflow.records.times import MINUTE
-from tests.launch import ROOT, Oddflow, write_flow
+from tests.launch import ROOT, Oddflow
 from tests.needs import free_port
 from tests.push.helpers import post
 
@@ -20,11 +18,6 @@ def example(name, folder):
 
 def until_running(process):
     process.until(lambda: process.status().get("status") == "running", "the start")
-
-
-def values(path):
-    whole_lines = path.read_bytes().rpartition(b"\n")[0]
-    return pl.read_csv(whole_lines, infer_schema=False)["value"].cast(pl.Float64).to_list()
 
 
 def test_readings_in_and_incidents_out_across_a_broker_restart(mosquitto, tmp_path):
@@ -65,52 +58,6 @@ def test_the_http_example_scores_what_came_just_before_a_stop(tmp_path):
 
 
 def test_nothing_acknowledged_is_lost_or_doubled_by_sigkill(mosquitto, tmp_path):
-    port, stop = free_port(), threading.Event()
-    nodes = {
-        "web": {"type": "http.in", "port": port, "spool_size": "200KB", "wires": ["detect"]},
-        "bus": {"type": "mqtt.in", "url": mosquitto.url, "topic": "p/{id}", "wires": ["detect"]},
-        "detect": {"type": "detect.auto", "wires": ["verdicts"]},
-        "verdicts": {"type": "file.out", "path": "verdicts.csv"},
-    }
-    flow = write_flow(tmp_path, nodes, runtime={"checkpoint_every": "1s"})
-    acknowledged = set()
-
-    def by_http(number):
-        try:
-            return [number] * (post(port, f"m,id=web v={number}\n#{'-' * 500}").status == 204)
-        except OSError:
-            return []
-
-    def by_mqtt(number):
-        numbers = [-10 * number - i for i in range(10)]
-        mosquitto.publish([("p/bus", str(each)) for each in numbers])
-        return numbers
-
-    def keep_sending(send):
-        number = 0
-        while not stop.wait(0.01):
-            acknowledged.update(send(number := number + 1))
-
-    senders = [threading.Thread(target=keep_sending, args=[send], daemon=True) for send in (by_http, by_mqtt)]
-    try:
-        for checkpoints in (3, 1):
-            with Oddflow("run", flow, "--local") as process:
-                until_running(process)
-                for sender in senders if not acknowledged else ():
-                    sender.start()
-                goal = (process.status()["checkpoint"] or 0) + checkpoints
-                process.until(lambda goal=goal: (process.status()["checkpoint"] or 0) >= goal, "checkpoints")
-                time.sleep(0.4)
-    finally:
-        stop.set()
-    for sender in senders:
-        sender.join()
-    with Oddflow("run", flow, "--local") as process:
-        until_running(process)
-        process.until(lambda: acknowledged <= set(values(tmp_path / "verdicts.csv")), "all readings")
-        process.interrupt()
-        assert process.wait() == 0
-    written = values(tmp_path / "verdicts.csv")
-    assert min(acknowledged) < -100 and max(acknowledged) > 20
-    assert acknowledged <= set(written)
-    assert len(written) == len(set(written))
+    found = trial(tmp_path, mosquitto, ["driver", "driver"], "--local")
+    assert found.by_http > 20 and found.by_mqtt > 100
+    assert (found.lost, found.doubled) == (0, 0)
