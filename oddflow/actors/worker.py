@@ -100,7 +100,8 @@ class Worker:
         self._publishing: Future[None] | None = None
         self._publisher = ThreadPoolExecutor(1)
         self._step = 0
-        self._broken = self._closed = False
+        self._failure: BaseException | None = None
+        self._closed = False
 
     def restore(self, manifest: Manifest, kept: set[str]) -> None:
         self._memories[manifest.number] = {}
@@ -174,12 +175,15 @@ class Worker:
     @contextlib.contextmanager
     def in_order(self, step: int | None = None) -> Iterator[None]:
         """Calls already queued must not run on after one has failed or been skipped: they would give wrong records."""
-        if self._broken or step not in (None, self._step):
-            self._broken = True
-            raise ActorLost("a batch was lost")
-        self._broken = True
-        yield
-        self._broken = False
+        if not self._failure and step not in (None, self._step):
+            self._failure = ActorLost("a batch was lost")
+        if self._failure:
+            raise self._failure  # The same one, as the driver may look at this call first.
+        try:
+            yield
+        except BaseException as failure:
+            self._failure = failure
+            raise
         self._step += step is not None
 
     def report(self) -> Report:

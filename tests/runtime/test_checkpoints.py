@@ -7,6 +7,7 @@ import uuid
 import pytest
 
 from oddflow.actors import lock, worker
+from oddflow.actors.checkpoints import state_file
 from oddflow.actors.store import Store
 from oddflow.errors import RunError
 from tests.runtime.helpers import assert_same_files, run_here, whole_graph, written
@@ -117,6 +118,19 @@ def test_a_full_disk_stops_clearly_and_the_last_checkpoint_holds(tmp_path, undis
             run_part(tmp_path, checkpoint_every="0s")
     run_part(tmp_path)
     assert_same_files(tmp_path, undisturbed)
+
+
+def test_a_source_that_cannot_save_is_not_taken_for_a_lost_actor(tmp_path, monkeypatch):
+    draft, failures = Store.draft, [OSError(errno.ENOSPC, "No space left on device")]
+
+    def full_once(store, name):
+        if failures and name == state_file(2, "readings", 0):
+            raise failures.pop()
+        return draft(store, name)
+
+    monkeypatch.setattr(Store, "draft", full_once)
+    with pytest.raises(RunError, match="No space left on device"):
+        run_part(tmp_path, checkpoint_every="0s")
 
 
 @pytest.mark.parametrize("remote", [False, True])
