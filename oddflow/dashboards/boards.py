@@ -113,9 +113,11 @@ def _fleet(results: Results) -> Json:
     opened = f"""{incidents} AND "state" = 'open'"""
     # By `start`, which both records have, so that an incident counts with both or with neither.
     began = f'{incidents} AND "start" >= ${{__from}}000000'
+    # A run that goes over the same history again may close an incident a second time, so a plain sum can be too low.
+    by_id = f'SELECT count(distinct("id")) * max("open_delta") AS "delta" {began} GROUP BY "state"'
     per_series = (
-        f'SELECT sum("open_delta") AS "open", max("start") AS "start", last("text") AS "latest" {began} '
-        'GROUP BY "sensor", "field"'
+        'SELECT sum("open_delta") AS "open", last("open_delta") AS "newest", max("start") AS "start", '
+        f'last("text") AS "latest" {began} GROUP BY "sensor", "field"'
     )
     sensor = "${__value.raw:percentencode}"
     url = f"{_address(results, 'sensor')}&var-search={sensor}&var-sensor={sensor}&${{__url_time_range}}"
@@ -125,7 +127,7 @@ def _fleet(results: Results) -> Json:
         "Open incidents",
         f"{still_open} Up to 500.",
         f'SELECT "sensor", "field", "start" / 1000000 AS "since", "latest" FROM ({per_series}) '
-        'WHERE "open" > 0 LIMIT 500',
+        'WHERE "open" > 0 OR "newest" > 0 LIMIT 500',
         16,
         "since",
         [drill_down, override("since", {"unit": "dateTimeFromNow"})],
@@ -152,7 +154,7 @@ def _fleet(results: Results) -> Json:
         ]
         return graph(title, description, *counts, custom=_BARS, min=0) | {"maxDataPoints": 100}
 
-    total = f'SELECT sum("open_delta") AS "open" {began}'
+    total = f'SELECT sum("delta") AS "open" FROM ({by_id})'
     panels = [
         stat("Open now", still_open, total, noValue="0", **parts.red_from(1)),
         stat(

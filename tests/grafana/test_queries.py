@@ -148,6 +148,8 @@ def test_open_incidents_are_those_not_closed(influxdb):
         ("b", "3", "open", 1, 1), ("b", "3", "closed", 1, 2),
         # A warning that closes while an incident stays open.
         ("c", "4", "open", 1, 1), ("c", "5", "open", 1, 1), ("c", "5", "closed", 1, 4),
+        # A second run over the same history closed the first a little later.
+        ("d", "6", "open", 1, 1), ("d", "6", "closed", 1, 2), ("d", "6", "closed", 1, 3), ("d", "7", "open", 4, 4),
     ]  # fmt: skip
     sensor, ids, state, start, at = map(list, zip(*history, strict=True))
     start, at = ([T0 + day * DAY for day in days] for days in (start, at))
@@ -159,9 +161,15 @@ def test_open_incidents_are_those_not_closed(influxdb):
         panel["title"]: Viewer(influxdb, bucket, T0).rows(panel["targets"][0]["query"])
         for panel in fleet["panels"]
     }
-    assert rows["Open now"][0]["open"] == 2
-    assert sorted((row["sensor"], row["since"]) for row in rows["Open incidents"]) == [
-        ("a", (T0 + 2 * DAY) // MILLISECOND),
-        ("c", (T0 + DAY) // MILLISECOND),
+    assert rows["Open now"][0]["open"] == 3
+    assert sorted((row["sensor"], row["since"], row["latest"]) for row in rows["Open incidents"]) == [
+        ("a", (T0 + 2 * DAY) // MILLISECOND, "2"),
+        ("c", (T0 + DAY) // MILLISECOND, "5"),
+        ("d", (T0 + 4 * DAY) // MILLISECOND, "7"),
     ]
-    assert {row["sensor"]: row["incidents"] for row in rows["Worst sensors"]} == {"a": 1, "b": 1, "c": 2}
+    assert {row["sensor"]: row["incidents"] for row in rows["Worst sensors"]} == {
+        "a": 1,
+        "b": 1,
+        "c": 2,
+        "d": 2,
+    }
