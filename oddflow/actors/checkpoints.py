@@ -6,7 +6,6 @@ import logging
 import zlib
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
@@ -14,12 +13,17 @@ from pydantic import SecretStr
 
 from oddflow.actors.store import Store
 from oddflow.errors import RunError
-from oddflow.flows.plan import Plan, Task
+from oddflow.flows.model import Flow
+from oddflow.flows.plan import Layer, Plan, Task
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 CENSUS = ":census"
+_READS_AGAIN = (
+    ". It reads from its start again, and detectors that keep their state mark what they have seen as late."
+    " To have them learn from history anew, stop the flow and move its state away."
+)
 
 
 class Damaged(RunError):
@@ -57,12 +61,13 @@ def _folder(number: int) -> str:
     return f"checkpoints/{number:010d}"
 
 
-def describe_task(task: Task, instances: int, folder: Path) -> Stored:
+def describe_task(task: Task, instances: int, flow: Flow) -> Stored:
     settings, digests = task.settings, {}
-    for name, value in settings.model_dump(mode="json").items():
-        if name not in settings.keeps_state and not isinstance(getattr(settings, name), SecretStr):
+    zone = {"the flow's timezone": flow.timezone} if settings.follows_local_time() else {}
+    for name, value in (settings.model_dump(mode="json") | zone).items():
+        if name not in settings.keeps_state and not isinstance(getattr(settings, name, None), SecretStr):
             # Paths count from the flow file, so that a flow can move together with its state.
-            text = json.dumps(value, sort_keys=True).replace(json.dumps(f"{folder}/")[:-1], '"')
+            text = json.dumps(value, sort_keys=True).replace(json.dumps(f"{flow.folder}/")[:-1], '"')
             digests[name] = hashlib.sha256(text.encode()).hexdigest()[:16]
     return Stored(getattr(settings, "type_name", ""), settings.state_version, instances, digests)
 
@@ -71,12 +76,12 @@ def still_applies(manifest: Manifest, plan: Plan) -> set[str]:
     """The tasks whose stored state fits the flow as it is now. Logs what is reset, and why."""
     kept, notes = {CENSUS}, {}
     for task in plan.tasks.values():
-        old, new = manifest.tasks.get(task.name), describe_task(task, 0, plan.flow.folder)
+        old, new = manifest.tasks.get(task.name), describe_task(task, 0, plan.flow)
         if old is None:
             notes[task.node] = "is new and starts afresh"
         elif old.type != new.type:
             notes[task.node] = f"was reset: its type was {old.type}"
-        elif old.version != new.version:
+        elif old.version not in {new.version, *task.settings.migrates_from}:
             raise RunError(
                 f"the state of node '{task.node}' was stored by another release of oddflow; upgrade"
             )
@@ -84,11 +89,14 @@ def still_applies(manifest: Manifest, plan: Plan) -> set[str]:
             name for name, digest in new.settings.items() if old.settings.get(name, digest) != digest
         ]:
             notes[task.node] = f"was reset: {', '.join(changed)} changed"
+            if task.layer is Layer.SOURCE and not task.pushed:
+                notes[task.node] += _READS_AGAIN
         else:
             kept.add(task.name)
     for name in manifest.tasks.keys() - plan.tasks.keys():
         if not set(name) & set(":+"):
-            notes[name] = "is gone, and its state with it"
+            orphans = "; incidents that it had open stay open" * (f"{name}:shards" in manifest.tasks)
+            notes[name] = f"is gone, and its state with it{orphans}"
     for node, note in notes.items():
         log.warning("node '%s' %s", node, note)
     return kept

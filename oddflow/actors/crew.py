@@ -93,9 +93,7 @@ class Crew:
 
     def stored_tasks(self) -> dict[str, Stored]:
         plan = self.setup.plan
-        tasks = {
-            n: describe_task(t, self._instances(t.layer), plan.flow.folder) for n, t in plan.tasks.items()
-        }
+        tasks = {n: describe_task(t, self._instances(t.layer), plan.flow) for n, t in plan.tasks.items()}
         return tasks | {CENSUS: Stored("", 1, len(self.setup.routing))}
 
     def launch(self, step: Step, reading: Collection[str], plans: dict[str, Any]) -> Flight:

@@ -64,8 +64,14 @@ class Settings(Section):
     fitted: ClassVar[bool] = False
     # When wired from a detector, it gets the readings that the detector gets, and runs before it.
     reads_through: ClassVar[bool] = False
-    # Raised when the node's stored state changes its meaning.
+    # Raised when the node's stored state changes its layout or meaning.
     state_version: ClassVar[int] = 1
+    # The earlier versions that its `restore` reads too.
+    migrates_from: ClassVar[frozenset[int]] = frozenset()
+
+    def follows_local_time(self) -> bool:
+        """Whether its state depends on the flow's time zone."""
+        return False
 
     def retrains(self) -> list[str]:
         """The detectors that get this node's changes, from its setting `retrain`."""

@@ -28,6 +28,9 @@ class AutoSettings(DetectorSettings):
         " or a drift then stays an outlier. By default a lasting change becomes the new normal.",
     )
 
+    def follows_local_time(self) -> bool:
+        return True
+
     @field_validator("learn_for")
     @classmethod
     def _long_enough(cls, extent: Extent | None) -> Extent | None:

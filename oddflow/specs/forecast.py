@@ -44,3 +44,6 @@ class ForecastSettings(FittedSettings):
         le=1_000_000,
         description="After this many outliers in a row, the new level is taken as normal.",
     )
+
+    def follows_local_time(self) -> bool:
+        return True

@@ -46,6 +46,8 @@ class IncidentSettings(Settings):
     takes = frozenset({Kind.VERDICT, Kind.CHANGE, Kind.PREDICTION})
     gives = Kind.INCIDENT
     keeps_state = frozenset({"close_after", "silent_after", "storm_sensors", "mute"})
+    state_version = 2
+    migrates_from = frozenset({1})
 
     close_after: CountOrDuration = Field(
         "24",

@@ -4,6 +4,7 @@ from typing import Literal
 
 from oddflow.node.settings import Duration, Field, Names, Section, Settings
 from oddflow.records.kinds import Kind
+from oddflow.records.times import DAY
 from oddflow.specs.detector import SENTINELS
 
 
@@ -53,6 +54,9 @@ class Resample(Prepare):
         "mean", description="How an interval's readings become one."
     )
     sentinels: list[float] = Field(SENTINELS, description="Values that mean 'no value'.")
+
+    def follows_local_time(self) -> bool:
+        return self.every % DAY == 0
 
 
 class Rate(Prepare):

@@ -43,6 +43,21 @@ def test_an_event_is_one_open_and_one_closed_record():
     )
 
 
+@pytest.mark.parametrize(
+    ("length", "text"),
+    [
+        (140, "at 01:00 and stayed, reaching 33, expected 21-29. Likely the process. Now taken as normal."),
+        (20, "from 01:00 to 01:09, reaching 33, expected 21-29. Likely the process."),
+    ],
+)
+def test_a_shift_that_the_detector_gets_used_to_is_not_said_to_have_ended(length, text):
+    frame = verdicts(with_fault([33] * 10 + [32.5] * (length - 10)))
+    assert (
+        incidents(frame.with_columns(outlier=pl.col("value") == 33))["text"][1]
+        == f"temperature shifted {text}"
+    )
+
+
 def test_close_after_can_be_a_duration():
     assert incidents(verdicts(with_fault([40])), close_after="1h")["time"].to_list() == [at(60), at(120)]
 

@@ -102,6 +102,13 @@ def test_an_edit_resets_only_the_nodes_it_must_and_says_so(tmp_path, caplog):
     assert counts["fitted"]["warming up"] > 1000 > counts["detect"]["warming up"]
 
 
+def test_another_time_zone_resets_what_has_learned_times_of_day(tmp_path, caplog):
+    run_part(tmp_path, 2000)
+    with caplog.at_level(logging.WARNING):
+        run_here(tmp_path, whole_graph(), 1, state="state", timezone="Europe/Sofia", runtime=SMALL_BATCHES)
+    assert caplog.messages == ["node 'detect' was reset: the flow's timezone changed"]
+
+
 def test_a_full_disk_stops_clearly_and_the_last_checkpoint_holds(tmp_path, undisturbed, monkeypatch):
     run_part(tmp_path, 4000)
     write_state, calls = worker.write_state, iter(range(25))

@@ -34,6 +34,7 @@ class Event(NamedTuple):
     broken: bool  # no process gives such readings: invalid, frozen, or an implausible jump
     told: bool  # the cause is the detector's
     evicted: bool
+    lasting: bool  # it closes because its level has become the normal one
     outliers: int  # in a census, 1 or -1
     value: float
     lower: float
@@ -83,3 +84,8 @@ NO_EVENTS = pl.DataFrame(
         **dict.fromkeys(NAMES, pl.String),
     }
 )
+
+
+def upgraded(events: pl.DataFrame) -> pl.DataFrame:
+    """Stored events in today's layout. Version 1 had no `lasting`."""
+    return events if "lasting" in events else events.with_columns(lasting=False).select(NO_EVENTS.columns)

@@ -9,7 +9,16 @@ from typing import Any
 
 import polars as pl
 
-from oddflow.methods.incidents.events import ALL, CHANGES, NO_EVENTS, OUTLIERS, SILENCE, WARNINGS, Event
+from oddflow.methods.incidents.events import (
+    ALL,
+    CHANGES,
+    NO_EVENTS,
+    OUTLIERS,
+    SILENCE,
+    WARNINGS,
+    Event,
+    upgraded,
+)
 from oddflow.methods.incidents.storms import Storm
 from oddflow.methods.incidents.text import Writer
 from oddflow.node.state import State
@@ -169,8 +178,10 @@ class Ledger:
 
     def load(self, state: State) -> None:
         self.storms = [Storm(**storm) for storm in state.memory["storms"]]
-        summaries = map(Event._make, state.frames["summaries"].iter_rows())
-        rows = zip(state.frames["openings"].iter_rows(), state.frames["incidents"].iter_rows(), strict=True)
+        summaries = map(Event._make, upgraded(state.frames["summaries"]).iter_rows())
+        rows = zip(
+            upgraded(state.frames["openings"]).iter_rows(), state.frames["incidents"].iter_rows(), strict=True
+        )
         incidents = [
             Incident(Event._make(opening), {}, [], storm, next(summaries) if summarised else None)
             for opening, (storm, summarised) in rows

@@ -6,7 +6,17 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
-from oddflow.methods.incidents.events import CENSUS, CHANGES, CLOSE, FAILURES, NO_EVENTS, OPEN, SILENCE, Event
+from oddflow.methods.incidents.events import (
+    CENSUS,
+    CHANGES,
+    CLOSE,
+    FAILURES,
+    NO_EVENTS,
+    OPEN,
+    SILENCE,
+    Event,
+    upgraded,
+)
 from oddflow.methods.incidents.ledger import Ledger
 from oddflow.methods.incidents.storms import LULL, Storm, Weather
 from oddflow.node.base import Clock, Context, Processor
@@ -136,7 +146,7 @@ class Merger(Processor[IncidentSettings]):
 
     def restore(self, state: State) -> None:
         super().restore(State(memory={name: state.memory[name] for name in self.memory}))
-        self._hold(state.frames["held"])
+        self._hold(upgraded(state.frames["held"]))
         self._weather = [Weather(**weather) for weather in state.memory["weather"]]
         self._ledger.load(state)
 

@@ -99,6 +99,8 @@ class Writer:
             Mark.PATTERN: f"out of pattern {when}, reaching {value}",
             Mark.SHIFT: f"shifted {when}, reaching {value}",
         }.get(Mark(event.kind), f"spiked to {value} {when}")
+        if event.lasting and event.kind == Mark.SHIFT:
+            what, gone = f"shifted at {start} and stayed, reaching {value}", gone or " Now taken as normal."
         cause = Cause(event.cause).name.lower()
         return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. Likely the {cause}.{gone}"
 

@@ -140,6 +140,14 @@ def _shape(series: Any, track: Any, level: float, centre: float, outlier: bool) 
 
 
 @kernel
+def _stayed(track: Any, level: float) -> bool:
+    """Whether its last burst led the same way as its peak, and the series is still nearer to that than to its start."""
+    moved, peak = track.latest - track.base, track.value - track.expected
+    near = abs(level - track.latest) < 0.5 * abs(moved) and abs(level - track.value) < 0.5 * abs(peak)
+    return bool(track.away and near and moved * peak > 0)
+
+
+@kernel
 def follow(
     all_series: Array, tracks: Array, blank: Array, events: Array, quiet_readings: int, quiet_time: int, idle: int,
     rows: Array, times: Array, joint: Array, outliers: Array, marks: Array, causes: Array,
@@ -220,6 +228,7 @@ def follow(
                 track.quiet, track.end = track.quiet + 1, min(track.end, time)
                 if track.quiet >= quiet_readings and time - track.end >= quiet_time:
                     _close(events[count], series, track, time, i)
+                    events[count].lasting = _stayed(track, level) and not joint[i]
                     count += 1
         if opens:
             _describe(events[count], OPEN, series, track, time, i)
