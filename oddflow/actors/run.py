@@ -13,7 +13,7 @@ import polars as pl
 
 from oddflow.actors.backend import ActorLost, Backend
 from oddflow.actors.checkpoints import Checkpoints, Damaged, Manifest, still_applies
-from oddflow.actors.crew import Crew
+from oddflow.actors.crew import Call, Crew
 from oddflow.actors.local import LocalBackend
 from oddflow.actors.lock import exclusive
 from oddflow.actors.pump import Controls, Pump
@@ -33,6 +33,12 @@ log = logging.getLogger(__name__)
 # Losses in a row, with no reading made safe in between, after which the cause is taken to be the flow itself.
 MAX_RECOVERIES = 5
 MAX_AUTO_SHARDS = 256
+
+
+def _answer(call: Call) -> Any:
+    if not call.backend.done(call.pending, 20):
+        raise RunError("the sensor's actor is busy; ask again in a moment")
+    return call.backend.result(call.pending)
 
 
 class Run:
@@ -73,19 +79,25 @@ class Run:
 
     def inspect(self, sensor: str) -> dict[str, list[dict[str, Any]]]:
         """What each node holds for one sensor. May be called from another thread."""
-        crew, sid = self._crew, text_id(sensor)
-        if crew is None:
-            raise RunError("the flow is starting; ask again in a moment")
+        crew, sid = self._running_crew(), text_id(sensor)
         identity = pl.DataFrame({"sensor": [sensor], "sid": pl.Series([sid], dtype=pl.UInt64)})
         lane = int(crew.setup.routing.shard_of(identity)[0])
-        found: dict[str, list[dict[str, Any]]] = {}
-        for layer in (Layer.SHARD, Layer.PREDICTOR):
-            if layer in crew.stages:
-                call = crew.call(crew.stages[layer][lane], "inspect", sid)
-                if not call.backend.done(call.pending, 20):
-                    raise RunError("the sensor's actor is busy; ask again in a moment")
-                found |= call.backend.result(call.pending)
-        return found
+        actors = [
+            crew.stages[layer][lane] for layer in (Layer.SHARD, Layer.PREDICTOR) if layer in crew.stages
+        ]
+        answers = map(_answer, crew.call_all(actors, "inspect", sid))
+        return {node: units for answer in answers for node, units in answer.items()}
+
+    def some_sensors(self) -> list[str]:
+        """A few keys, to show what they look like."""
+        crew = self._running_crew()
+        answers = map(_answer, crew.call_all(crew.stages[Layer.SHARD], "some_sensors"))
+        return sorted(sensor for answer in answers for sensor in answer)[:3]
+
+    def _running_crew(self) -> Crew:
+        if (crew := self._crew) is None:
+            raise RunError("the flow is starting; ask again in a moment")
+        return crew
 
     @contextlib.contextmanager
     def _own_state(self) -> Iterator[Path]:

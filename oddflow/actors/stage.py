@@ -88,6 +88,9 @@ class Stage(Worker):
         processors = [node for node in self.nodes.values() if isinstance(node, Processor)]
         return {node.context.node: found for node in processors if (found := node.inspect(sid))}
 
+    def some_sensors(self) -> list[str]:
+        return self._census.sensors.labels["sensor"].head(3).to_list() if self._census else []
+
     def _processor(self, task: Task) -> Processor[Any]:
         node = self.nodes[task.name]
         assert isinstance(node, Processor)

@@ -107,7 +107,12 @@ class _Handler(BaseHTTPRequestHandler):
         run, tally = self.server.run, self.server.run.tally
         answer = {"flow": run.flow.name, "status": condition(run)}
         if sensors:
-            return answer | {"sensor": sensors[0], "nodes": run.inspect(sensors[0])}
+            nodes = run.inspect(sensors[0])
+            return (
+                answer
+                | {"sensor": sensors[0], "nodes": nodes}
+                | ({} if nodes else {"examples": run.some_sensors()})
+            )
         more = {"checkpoint": tally.checkpoint, "recoveries": tally.recoveries, "nodes": tally.mark().counts}
         return answer | asdict(tally.health()) | more
 

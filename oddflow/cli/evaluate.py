@@ -114,7 +114,7 @@ def tune(
         choices, lambda *choice: _judged_flow(nodes_for(*choice)), history, metric, split
     ):
         trials.append(trial)
-        settings = " ".join(f"{key}={json.dumps(value)}" for key, value in trial.settings.items())
+        settings = " ".join(f"{key}={_as_yaml(value)}" for key, value in trial.settings.items())
         log.info("%d/%d %s %s: %.3f", len(trials), len(choices), trial.detector, settings, trial.tuning)
     best = max(trials, key=lambda trial: trial.tuning)
     name = {"event": "Event F1", "point": "Point F1", "nab": "NAB score"}[metric]
@@ -127,8 +127,11 @@ def tune(
     print(f"detect:\n  type: {best.detector}")
     for key, value in nodes_for(best.detector, best.settings)["detect"].items():
         if key not in ("type", "wires"):
-            plain = isinstance(value, str) and value.replace(".", "").isalnum()
-            print(f"  {key}: {value if plain else json.dumps(value)}")
+            print(f"  {key}: {_as_yaml(value)}")
+
+
+def _as_yaml(value: Any) -> str:
+    return value if isinstance(value, str) and value.replace(".", "").isalnum() else json.dumps(value)
 
 
 def _judged_flow(nodes: dict[str, dict[str, Any]]) -> Flow:

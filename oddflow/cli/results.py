@@ -36,7 +36,8 @@ class Results:
         series = findings.survey([findings.plain(frame, Kind.VERDICT) for frame in self.of(Kind.VERDICT)])
         ranked = findings.rank(findings.plain(pl.concat(self.of(Kind.INCIDENT)), Kind.INCIDENT), series)
         found, worst = ranked.height, ranked.head(LISTED_INCIDENTS)
-        rows = worst.select("start", "sensor", "kind", "cause", "text").fill_null("").rows()
+        text = pl.when(state="open").then(pl.col("text") + " Still open.").otherwise("text")
+        rows = worst.select("start", "sensor", "kind", "cause", text).fill_null("").rows()
         print(f"\n{found:,} incident{'' if found == 1 else 's'}{', the worst first:' if found else '.'}")
         print_table([(f"  {format_moment(start)}", *rest) for start, *rest in rows])
 

@@ -21,6 +21,8 @@ from oddflow.flows.model import Flow
 from oddflow.records.times import format_moment
 
 LOG_PROGRESS_SECONDS = 30.0
+# `timeout` and some shells send one signal twice: to the process and to its group.
+ECHO_SECONDS = 0.3
 
 
 class Session:
@@ -28,6 +30,7 @@ class Session:
 
     def __init__(self, local: bool, address: str | None = None) -> None:
         self.signalled = False
+        self._signalled_at = 0.0
         self._local = local
         self._address = address
         self._exit = contextlib.ExitStack()
@@ -59,9 +62,10 @@ class Session:
         return Run(flow, self._backend, controls)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
-        if self.signalled:
+        if not self.signalled:
+            self.signalled, self._signalled_at = True, time.monotonic()
+        elif time.monotonic() > self._signalled_at + ECHO_SECONDS:
             raise RunError("stopped by a second signal, before the flow had drained")
-        self.signalled = True
 
     def _progress(self, tally: Tally) -> None:
         if time.monotonic() < self._next_progress:
@@ -72,6 +76,8 @@ class Session:
             f"{health.readings:,} readings, {health.sensors:,} sensors, {health.readings_per_second:,.0f}/s"
         )
         line += f", at {format_moment(tally.watermark)}" if tally.watermark is not None else ""
+        if tally.watermark is None and not health.readings:
+            line = "no readings yet; the first run after installing compiles the detectors"
         if self._live:
             print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
         else:

@@ -28,7 +28,12 @@ def status(
     if "error" in answer:
         raise RunError(answer["error"])
     if sensor is not None and not answer["nodes"]:
-        raise RunError(f"the sensor {sensor!r} has no actor: it has not been seen, or has been evicted")
+        known = (
+            f". Known keys include {', '.join(map(repr, keys))}" if (keys := answer.get("examples")) else ""
+        )
+        raise RunError(
+            f"the sensor {sensor!r} has no actor: it has not been seen, or has been evicted{known}"
+        )
     if as_json:
         print(json.dumps(answer))
     elif sensor is None:
@@ -72,7 +77,8 @@ def _print_flow(answer: dict[str, Any]) -> None:
         [
             ("  rate", f"{answer['readings_per_second']:,.0f} readings/s"),
             ("  lag", "unknown" if lag is None else f"{lag:,.1f} s"),
-            *((f"  {name}", f"{answer[name]:,}") for name in ("sensors", "waiting", "dropped", "recoveries")),
+            *((f"  {name}", f"{answer[name]:,}") for name in ("sensors", "waiting", "recoveries")),
+            ("  dropped", f"{answer['dropped']:,}, with those late or duplicate"),
             ("  checkpoint", str(answer["checkpoint"] or "none")),
             *((f"  node {name}", count_text(counts)) for name, counts in answer["nodes"].items()),
         ]

@@ -1,6 +1,8 @@
 """Looking at, and editing, a flow that runs."""
 
 import json
+import signal
+import time
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -32,8 +34,12 @@ def test_status_metrics_and_health(tmp_path, command):
         one = command("status", flow, "--sensor", "sensor-0001").out
         assert "field: temperature, life: active" in one
         assert "usual interval: 500ms" in one
-        assert "has no actor" in command("status", flow, "--sensor", "nobody").err
-        process.interrupt()
+        unknown = command("status", flow, "--sensor", "nobody").err
+        assert "has no actor" in unknown and "Known keys include 'sensor-0000', 'sensor-0001'" in unknown
+        # As `timeout` does it; the second must not count as a wish to stop at once.
+        process.process.terminate()
+        time.sleep(0.02)
+        process.interrupt(signal.SIGTERM)
         process.summary()
     assert all(json.loads(line)["level"] == "info" for line in process.err.splitlines())
     ended = command("status", flow)
