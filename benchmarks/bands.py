@@ -3,7 +3,7 @@
 import argparse
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,13 +28,17 @@ SAMPLES, HALF, LEAD = 29, 75, 100
 GAP = 15 * MINUTE
 CUT = 144  # six hours of readings
 INTERVAL = 150  # seconds between a Sofia sensor's readings
+RULES = ("real", "2-degrees", "standing-out")
+# The rules, the detector and this one window and k were settled on seeds 0 to 4.
+SEEDS, CHOSEN = range(101, 111), (30, 8)
+PAPER_KS = range(5, 13)
 
 
 def sofia(root: Path) -> dict[str, pl.DataFrame]:
     tables = {}
     for path in sorted((root / "sofia").glob("*.csv")):
-        table = pl.read_csv(path, try_parse_dates=True, infer_schema_length=None)
-        table = table.with_columns(time=pl.col("timestamp").dt.epoch("ns"))
+        table = pl.read_csv(path, infer_schema_length=None)
+        table = table.with_columns(time=pl.col("timestamp").str.to_datetime().dt.epoch("ns"))
         tables[path.stem] = table.unique("time", keep="first").sort("time")
     return tables
 
@@ -68,9 +72,11 @@ def moved(steps: np.ndarray) -> bool:
     return bool(steps[HALF - 1] >= 2)
 
 
-def cut_gaps(tables: dict[str, pl.DataFrame], keep: Callable[[np.ndarray], bool]) -> list[np.ndarray]:
+def cut_gaps(
+    tables: dict[str, pl.DataFrame], keep: Callable[[np.ndarray], bool], seed: int
+) -> list[np.ndarray]:
     """Six hours cut out at seeded random places, kept by the sizes of the sample's steps."""
-    random, samples = np.random.default_rng(0), []
+    random, samples = np.random.default_rng(seed), []
     while len(samples) < SAMPLES:
         table = tables[random.choice(list(tables))]
         end = int(random.integers(table.height))
@@ -78,6 +84,12 @@ def cut_gaps(tables: dict[str, pl.DataFrame], keep: Callable[[np.ndarray], bool]
         if sample is not None and keep(np.abs(np.diff(sample[LEAD:]))):
             samples.append(sample)
     return samples
+
+
+def sample_sets(tables: dict[str, pl.DataFrame], rule: str, seeds: Sequence[int]) -> list[list[np.ndarray]]:
+    if rule == "real":
+        return [natural_gaps(tables)]
+    return [cut_gaps(tables, moved if rule == "2-degrees" else stands_out, seed) for seed in seeds]
 
 
 class RememberingArima(ArimaDetector):
@@ -110,20 +122,47 @@ def gap_settings(model: type[BandSettings], window: int, k: float, **more: int) 
     return model(preset="missing_data", k=k, **{model.window_setting: window}, **at_once, **more)
 
 
-def print_grid(title: str, samples: list[np.ndarray], every_k: bool) -> None:
-    print(f"\n{title}: best F1 (its k) by window. Target for ARIMA: 0.95; paper: 1.0.\n")
-    print("| Model |", " | ".join(map(str, WINDOWS)), "|\n|---|" + "---|" * len(WINDOWS))
-    scorers, lines = {window: gap_scorer(samples, window) for window in WINDOWS}, []
-    for name, model in MODELS.items():
-        grid = np.array([[scorers[w](gap_settings(model, w, k)).f1 for k in KS] for w in WINDOWS])
-        print(f"| {name} |", " | ".join(f"{row.max():.3f} ({KS[row.argmax()]})" for row in grid), "|")
-        lines += [
-            f"| {name} {w} | " + " | ".join(f"{f1:.2f}" for f1 in row) + " |"
-            for w, row in zip(WINDOWS, grid, strict=True)
-        ]
+def f1_by_k(
+    samples: list[np.ndarray], model: type[BandSettings], window: int, ks: range, **more: int
+) -> list[float]:
+    score = gap_scorer(samples, window)
+    return [score(gap_settings(model, window, k, **more)).f1 for k in ks]
+
+
+def spread(scores: np.ndarray) -> str:
+    if len(scores) == 1:
+        return f"{scores[0]:.3f}"
+    return f"{scores.mean():.3f} ± {scores.std(ddof=1):.3f} ({scores.min():.3f} to {scores.max():.3f})"
+
+
+def print_grid(rule: str, sets: list[list[np.ndarray]], every_k: bool) -> None:
+    grids = {
+        name: np.array([[f1_by_k(samples, model, w, KS) for w in WINDOWS] for samples in sets])
+        for name, model in MODELS.items()
+    }
+    clear = np.mean([stands_out(np.abs(np.diff(sample[LEAD:]))) for samples in sets for sample in samples])
+    print(f"\n{rule}: the step across the gap stands out in {clear:.0%} of the samples.")
+    print("By window, the F1 of the best k, averaged over sets. Target for ARIMA's best: 0.95; paper: 1.0.\n")
+    window, k = CHOSEN
+    print("| Model |", " | ".join(map(str, WINDOWS)), f"| Each set's best | Window {window}, k {k} |")
+    print("|---" * (len(WINDOWS) + 3) + "|")
+    for name, grid in grids.items():
+        cells = [f"{row.max():.3f} ({KS[row.argmax()]})" for row in grid.mean(axis=0)]
+        cells += [spread(grid.max(axis=(1, 2))), spread(grid[:, WINDOWS.index(window), KS.index(k)])]
+        print(f"| {name} |", " | ".join(cells), "|")
     if every_k:
         print("\n| F1 at k |", " | ".join(map(str, KS)), "|\n|---|" + "---|" * len(KS))
-        print("\n".join(lines))
+        for name, grid in grids.items():
+            for w, row in zip(WINDOWS, grid.mean(axis=0), strict=True):
+                print(f"| {name} {w} |", " | ".join(f"{f1:.2f}" for f1 in row), "|")
+
+
+def print_refitted(rule: str, sets: list[list[np.ndarray]], window: int) -> None:
+    print(f"\n{rule}: ARIMA's best F1 at window {window}, for k {PAPER_KS[0]} to {PAPER_KS[-1]}.\n")
+    print("| Fitted once | Refitted at every reading |\n|---|---|")
+    for samples in sets:
+        rows = [np.array(f1_by_k(samples, ArimaSettings, window, PAPER_KS, refit_every=n)) for n in (2000, 1)]
+        print("|", " | ".join(f"{row.max():.3f} ({PAPER_KS[row.argmax()]})" for row in rows), "|", flush=True)
 
 
 def refit_rate(values: np.ndarray, readings: int = 60) -> float:
@@ -190,19 +229,28 @@ def flagged_in_sofia(settings: Settings) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["speed", "flagged", *RULES], help="one table, not all")
+    parser.add_argument("--seeds", type=int, nargs="+", default=SEEDS, help="of the places to cut gaps at")
     parser.add_argument("--every-k", action="store_true", help="print all 450 cells of each grid")
-    parser.add_argument("--paper", action="store_true", help="also refit ARIMA at every reading: minutes")
+    parser.add_argument(
+        "--paper",
+        type=int,
+        nargs="?",
+        const=CHOSEN[0],
+        choices=WINDOWS,
+        help="in place of the grids, refit ARIMA at every reading, with this window: minutes for each seed",
+    )
     arguments, tables = parser.parse_args(), sofia(data_dir())
-    print_speed(tables)
-    print_flagged(tables)
-    print_grid("Cut gaps whose step stands out", cut_gaps(tables, stands_out), arguments.every_k)
-    print_grid("Cut gaps with a step of 2 degrees or more", cut_gaps(tables, moved), arguments.every_k)
-    print_grid("The longest real gaps", natural_gaps(tables), arguments.every_k)
-    if arguments.paper:
-        score = gap_scorer(cut_gaps(tables, stands_out), 100)(
-            gap_settings(ArimaSettings, 100, 12, refit_every=1)
-        )
-        print(f"\nARIMA, `missing_data` and `refit_every: 1`, on the first samples: F1 {score.f1:.3f}")
+    for name, print_table in (("speed", print_speed), ("flagged", print_flagged)):
+        if arguments.only in (None, name):
+            print_table(tables)
+    for rule in RULES:
+        if arguments.only in (None, rule):
+            sets = sample_sets(tables, rule, arguments.seeds)
+            if arguments.paper:
+                print_refitted(rule, sets, arguments.paper)
+            else:
+                print_grid(rule, sets, arguments.every_k)
 
 
 if __name__ == "__main__":
