@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from tests.launch import oddflow, write_flow
+from tests.launch import Oddflow, write_flow
 from tests.runtime.helpers import assert_same_files, run_here
 
 SENSORS = 4
@@ -27,12 +27,12 @@ def side_by_side():
 
 
 def test_two_shards_and_a_retrain_actor_give_the_verdicts_of_one_process(tmp_path):
-    run_here(tmp_path / "local", side_by_side())
     runtime = {"shards": 2, "retrainers": 1, "batch_size": 700}
-    result = oddflow("run", write_flow(tmp_path, side_by_side(), runtime=runtime))
-    assert result.code == 0, result.err
+    with Oddflow("run", write_flow(tmp_path, side_by_side(), runtime=runtime)) as process:
+        run_here(tmp_path / "local", side_by_side())  # while Ray starts
+        assert process.wait() == 0, process.err
     assert_same_files(tmp_path, tmp_path / "local", DETECTORS)
-    fits = {name: int(count) for name, count in re.findall(r"(\w+) .*\b(\d+) fits", result.out)}
+    fits = {name: int(count) for name, count in re.findall(r"(\w+) .*\b(\d+) fits", process.out)}
     assert fits == {"arima": 3 * SENSORS, "forecast": 2 * SENSORS, "dlstm": SENSORS}
     for name in DETECTORS:
         verdicts = pl.read_csv(tmp_path / f"{name}.csv", infer_schema_length=None)
