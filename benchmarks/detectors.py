@@ -17,13 +17,15 @@ from oddflow.records.kinds import Kind
 from oddflow.records.times import DAWN
 from oddflow.specs.simulate import SimulateIn
 
-READINGS, BATCH = 6000, 50_000
+WARM_UP, TIMED, BATCH = 4000, 2000, 50_000
 
 
 def cost(settings: Settings, sensors: int) -> tuple[float, float, float]:
-    """Over the last third of a run: readings per CPU second without and with fits. Then bytes per sensor."""
-    readings = pl.concat(harness.drain(harness.make(SimulateIn(sensors=sensors, readings=READINGS))))
-    node, warm = harness.make(settings), readings.height * 2 // 3
+    """After the warm-up: readings per CPU second without and with refits. Then bytes per sensor."""
+    # First fits belong to the warm-up, also where gaps and invalid readings delay them.
+    count = max(WARM_UP, getattr(settings, "train_size", 0) * 5 // 4) + TIMED
+    readings = pl.concat(harness.drain(harness.make(SimulateIn(sensors=sensors, readings=count))))
+    node, warm = harness.make(settings), readings.height * (count - TIMED) // count
     harness.step(node, [Batch(Kind.READING, "in", readings[:warm])], Clock(DAWN))
     fit, fitting = node.fit, []
 
