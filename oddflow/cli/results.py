@@ -40,6 +40,8 @@ class Results:
         rows = worst.select("start", "sensor", "kind", "cause", text).fill_null("").rows()
         print(f"\n{found:,} incident{'' if found == 1 else 's'}{', the worst first:' if found else '.'}")
         print_table([(f"  {format_moment(start)}", *rest) for start, *rest in rows])
+        if self.run.tally.total("warming up") and not self.run.tally.total("scored"):
+            print("No reading was scored: every series ends before the detector has warmed up.")
 
     def write_report(self, path: Path, title: str) -> None:
         joined = {kind: pl.concat(frames) if (frames := self.of(kind)) else None for kind in RESULTS}

@@ -32,6 +32,11 @@ def test_scan_says_how_it_read_and_writes_all_it_was_asked_for(command, history,
     assert "pump" in (tmp_path / "r.html").read_text()
 
 
+def test_scan_says_when_a_file_is_too_short_to_judge(tmp_path, command):
+    (tmp_path / "short.csv").write_text("time,value\n2025-01-01T00:00:00Z,1\n2025-01-01T00:01:00Z,2\n")
+    assert "No reading was scored" in command("scan", tmp_path / "short.csv").out
+
+
 def test_set_reaches_the_node_that_has_the_setting(command, history, tmp_path):
     command("scan", history, "--out", "v.csv", "--set", "valid_range=[20, null]", "--set", "ignore=broken")
     assert pl.read_csv(tmp_path / "v.csv").filter(kind="invalid")["value"].to_list() == [15]
