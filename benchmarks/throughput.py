@@ -1,5 +1,6 @@
 """Whole flows on an embedded Ray with 100,000 sensors, beside one Ray call per reading."""
 
+import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -8,6 +9,7 @@ from benchmarks.fleet import plain_graph, rate
 from oddflow.actors.ray_start import embedded_ray
 
 SENSORS, READINGS = 100_000, 250
+TURNS = 3
 CALLS, CALLS_IN_FLIGHT = 30_000, 1000
 
 
@@ -47,17 +49,23 @@ def main() -> None:
         warm = adaptive_graph()
         warm["readings"] |= {"sensors": 50, "readings": 1000}
         rate(Path(scratch, "compiling"), warm)
-        one, two = (rate(Path(scratch, str(shards)), plain, shards=shards) for shards in (1, 2))
+        # In turns, so that a slow spell of the machine falls on both.
+        turns = [
+            [rate(Path(scratch, f"{turn}-{n}"), plain, shards=n) for n in (1, 2)] for turn in range(TURNS)
+        ]
+        one, two = zip(*turns, strict=True)
         adaptive = rate(Path(scratch, "adaptive"), adaptive_graph(), shards=2)
     peer = one_call_per_reading()
     print("| Flow | Readings/s | Times the peer | Target |\n|---|---|---|---|")
-    for name, figure, target in (
-        ("one Ray call per reading", peer, ""),
+    for name, figures, target in (
+        ("one Ray call per reading", [peer], ""),
         ("simulator, detect.auto, incidents; 1 shard", one, ""),
         ("the same, 2 shards", two, "200 times, and more than 1 shard"),
-        ("with change.dlis and predict.logistic, 2 shards", adaptive, ""),
+        ("with change.dlis and predict.logistic, 2 shards", [adaptive], ""),
     ):
-        print(f"| {name} | {figure:,.0f} | {figure / peer:.0f} | {target} |")
+        middle = statistics.median(figures)
+        spread = f" ({min(figures):,.0f} to {max(figures):,.0f})" if len(figures) > 1 else ""
+        print(f"| {name} | {middle:,.0f}{spread} | {middle / peer:.0f} | {target} |")
 
 
 if __name__ == "__main__":
