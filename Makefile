@@ -10,7 +10,7 @@ demo: $(VENV)/.product
 
 test: $(VENV)/.tools
 	$(BIN)/python -m tests.servers.fetch
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -15,6 +15,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# The contract tests compile the kernels, which all actors would otherwise do at once. The file tests keep the other
+# worker busy meanwhile. Then comes the longest file, so that it does not run alone at the end.
+FIRST = ("tests/contract/", "tests/files/", "tests/runtime/test_durability.py")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: [not item.nodeid.startswith(start) for start in FIRST])
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = data.data_dir()

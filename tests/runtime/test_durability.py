@@ -15,9 +15,9 @@ def rig(tmp_path_factory):
         yield Rig(server, tmp_path_factory.mktemp("trials"))
 
 
-@pytest.mark.parametrize("victim", ["driver", "Shard"])
-def test_nothing_is_lost_or_doubled_by_a_kill(rig, victim):
-    assert rig.kill(victim, seed=1) == []
+@pytest.mark.parametrize(("victim", "seed"), [("driver", 0), ("Shard", 1)])
+def test_nothing_is_lost_or_doubled_by_a_kill(rig, victim, seed):
+    assert rig.kill(victim, seed) == []
 
 
 def test_nothing_is_lost_or_doubled_when_a_node_of_a_cluster_goes(rig):
