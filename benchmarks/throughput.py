@@ -8,8 +8,10 @@ from pathlib import Path
 from benchmarks.fleet import plain_graph, rate
 from oddflow.actors.ray_start import embedded_ray
 
-SENSORS, READINGS = 100_000, 250
+SENSORS, READINGS = 100_000, 400
 TURNS = 3
+# By default two shards get twice the batch of one, which helps too; the second shows how much.
+RUNTIMES = ({"shards": 1}, {"shards": 1, "batch_size": 200_000}, {"shards": 2})
 CALLS, CALLS_IN_FLIGHT = 30_000, 1000
 
 
@@ -49,17 +51,19 @@ def main() -> None:
         warm = adaptive_graph()
         warm["readings"] |= {"sensors": 50, "readings": 1000}
         rate(Path(scratch, "compiling"), warm)
-        # In turns, so that a slow spell of the machine falls on both.
+        # In turns, so that a slow spell of the machine falls on all.
         turns = [
-            [rate(Path(scratch, f"{turn}-{n}"), plain, shards=n) for n in (1, 2)] for turn in range(TURNS)
+            [rate(Path(scratch, f"{turn}-{n}"), plain, **runtime) for n, runtime in enumerate(RUNTIMES)]
+            for turn in range(TURNS)
         ]
-        one, two = zip(*turns, strict=True)
+        one, one_large, two = zip(*turns, strict=True)
         adaptive = rate(Path(scratch, "adaptive"), adaptive_graph(), shards=2)
     peer = one_call_per_reading()
     print("| Flow | Readings/s | Times the peer | Target |\n|---|---|---|---|")
     for name, figures, target in (
         ("one Ray call per reading", [peer], ""),
         ("simulator, detect.auto, incidents; 1 shard", one, ""),
+        ("the same, 1 shard with the batch size of 2", one_large, ""),
         ("the same, 2 shards", two, "200 times, and more than 1 shard"),
         ("with change.dlis and predict.logistic, 2 shards", [adaptive], ""),
     ):

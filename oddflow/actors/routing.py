@@ -9,6 +9,8 @@ from oddflow.records.compiled import Array
 from oddflow.records.keys import matches
 
 PARTITIONS = 4096
+# Up to here, a pass over the batch for each shard is quicker than sorting it.
+FEW_SHARDS = 4
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Routing:
         if len(self) == 1:
             return [frame]
         shard = self.shard_of(frame)
+        if len(self) <= FEW_SHARDS:
+            return [frame.filter(pl.Series(shard == number)) for number in range(len(self))]
         order = np.argsort(shard, kind="stable")
         ends = np.cumsum(np.bincount(shard, minlength=len(self)))
         return [frame[rows] for rows in np.split(order.astype(np.uint32), ends[:-1])]

@@ -1,5 +1,6 @@
 """The entry point. Commands import what is heavy only when they run, so that help and `check` answer at once."""
 
+import os
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -48,6 +49,8 @@ def main() -> None:
     # Taken out here so that it works after the command too.
     arguments = [argument for argument in sys.argv[1:] if argument != "--debug"]
     debug = len(arguments) < len(sys.argv) - 1
+    # As in Ray's actors. Fits are small, and further threads only spin: they double the CPU time of an ARIMA fit.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     output.start_logging()
     try:
         app(arguments, prog_name="oddflow")

@@ -37,6 +37,7 @@ class Simulator(SlicedSource[SimulateIn]):
         self._fleet, self._kinds = _describe(settings)
         self._profiles = np.array([_PROFILES.get(name, _OTHER_PROFILE) for name in settings.fields])
         self._fields = pl.Series(settings.fields)
+        self._field_ids = text_ids(self._fields)
         self._identities: tuple[pl.Series, Array] | None = None
 
     def describe(self) -> list[str]:
@@ -63,16 +64,11 @@ class Simulator(SlicedSource[SimulateIn]):
             return frames.empty(Kind.READING)
         times, numbers, fields, values = signal.generate(self._fleet, self._kinds, self._profiles, *plan)
         names, ids = self._identify(numbers)
-        return pl.DataFrame(
-            {
-                "time": times,
-                "sensor": names,
-                "field": self._fields.gather(fields),
-                "value": values,
-                "tag_names": pl.repeat("sensor", len(times), eager=True),
-                "sid": ids,
-                "key": combine_ids(ids, text_ids(self._fields)[fields]),
-            }
+        keys = combine_ids(ids, self._field_ids[fields])
+        frame = pl.DataFrame({"time": times, "sensor": names, "value": values, "sid": ids, "key": keys})
+        field = pl.lit(self._fields[0]) if len(self._fields) == 1 else self._fields.gather(fields)
+        return frame.with_columns(field=field, tag_names=pl.lit("sensor")).select(
+            frames.SCHEMAS[Kind.READING].keys()
         )
 
     def _await_tick(self, start: int, tick: int) -> int:
@@ -89,7 +85,7 @@ class Simulator(SlicedSource[SimulateIn]):
         if self._identities is None:
             names = _names(np.arange(self.settings.sensors))
             self._identities = names, text_ids(names)
-        return self._identities[0].gather(numbers), self._identities[1][numbers]
+        return self._identities[0][numbers], self._identities[1][numbers]
 
 
 def labels(settings: SimulateIn, timezone: str = "UTC") -> pl.DataFrame:
