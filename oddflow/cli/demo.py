@@ -29,7 +29,7 @@ def demo(
     from oddflow.cli.running import print_summary
 
     check_report_path(report)
-    log.info("Simulating a fleet. The first run also compiles the detectors, which can take minutes.")
+    log.info("Simulating a fleet. The first run also compiles the detectors, which takes about a minute.")
     with collected(flow, local=local) as results:
         print_summary(results.run)
         results.print_incidents()
