@@ -7,7 +7,8 @@ Beside its public columns every frame carries:
 - `key`: the id of the series (sensor and field). Where a record speaks of a whole sensor, as a change or the
   verdict of a multivariate detector does, it equals `sid`.
 
-A frame may carry more: verdicts can have `hidden` (a Float32 array of features for predictors) and `cause`.
+A frame may carry more: verdicts can have `hidden` (a Float32 array of features for predictors), and `cause` and
+`severity` where the detector knows them better than `incidents` can work them out.
 
 Order: a sensor's rows are in time order, late ones apart. Its readings of one time are in one batch.
 """
@@ -20,7 +21,7 @@ import polars as pl
 
 from oddflow.records.compiled import Array
 from oddflow.records.keys import combine_ids, text_ids
-from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Cause, Kind, Mark
+from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Cause, Kind, Mark, Severity
 
 
 def _enum(codes: Iterable[IntEnum]) -> pl.Enum:
@@ -29,6 +30,7 @@ def _enum(codes: Iterable[IntEnum]) -> pl.Enum:
 
 MARKS = _enum(Mark)
 CAUSES = _enum(Cause)
+SEVERITIES = _enum(Severity)
 IDENTITY = ("tag_names", "sid", "key")
 
 _TYPES: dict[str, pl.DataType] = {
@@ -78,7 +80,7 @@ def readings(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def named(codes: Array, names: pl.Enum) -> pl.Series:
-    """Codes of `Mark` or `Cause` as a column of `MARKS` or `CAUSES`; code 0 is null."""
+    """Codes of `Mark`, `Cause` or `Severity` as a column of `MARKS`, `CAUSES` or `SEVERITIES`; code 0 is null."""
     return pl.Series([None, *names.categories[1:]], dtype=names).gather(codes)
 
 

@@ -24,12 +24,23 @@ class Mark(IntEnum):
     INVALID = 7
     LATE = 8
     DUPLICATE = 9
+    DRIFT = 10
+    RULE = 11
 
 
 class Cause(IntEnum):
     UNKNOWN = 0
     SENSOR = 1
     PROCESS = 2
+
+
+class Severity(IntEnum):
+    """Whether a person should be disturbed: not at all, today, or now."""
+
+    UNKNOWN = 0
+    INFO = 1
+    WARNING = 2
+    CRITICAL = 3
 
 
 RESULTS = frozenset(Kind) - {Kind.READING}
