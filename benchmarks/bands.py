@@ -18,7 +18,7 @@ from oddflow.node.base import Clock, Context
 from oddflow.node.settings import Settings
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, MINUTE
+from oddflow.records.times import MIN_TIME, MINUTE
 from oddflow.specs.bands import ArimaSettings, BandSettings, GamSettings, LoessSettings
 from oddflow.specs.simulate import SimulateIn
 
@@ -110,7 +110,7 @@ def gap_scorer(samples: list[np.ndarray], window: int) -> Callable[[BandSettings
 
     def score(settings: BandSettings) -> PointScore:
         node = RememberingArima(settings, Context()) if settings.fitted else harness.make(settings)
-        verdicts = harness.step(node, [Batch(Kind.READING, "in", readings)], Clock(DAWN))
+        verdicts = harness.step(node, [Batch(Kind.READING, "in", readings)], Clock(MIN_TIME))
         flags = verdicts.sort("sensor", "time")["outlier"].to_numpy().reshape(len(samples), -1)
         return point_score(flags[:, window:].ravel(), labels)
 
@@ -182,15 +182,15 @@ def node_rates(settings: BandSettings, sensors: int = 100) -> tuple[float, float
     warm, timed = 300, ArimaSettings().refit_every
     readings = pl.concat(harness.drain(harness.make(SimulateIn(sensors=sensors, readings=warm + timed))))
     node, fitting = harness.make(settings), 0.0
-    harness.step(node, [Batch(Kind.READING, "in", readings[: warm * sensors])], Clock(DAWN))
+    harness.step(node, [Batch(Kind.READING, "in", readings[: warm * sensors])], Clock(MIN_TIME))
     started = time.process_time()
     for batch in readings[warm * sensors :].iter_slices(20_000):
-        node.process([Batch(Kind.READING, "in", batch)], Clock(DAWN))
+        node.process([Batch(Kind.READING, "in", batch)], Clock(MIN_TIME))
         fitting -= time.process_time()
         for job in node.fit_jobs(64):
             node.install(node.fit(job))
         fitting += time.process_time()
-    node.process([], Clock(DAWN))
+    node.process([], Clock(MIN_TIME))
     spent, count = time.process_time() - started, readings.height - warm * sensors
     return count / (spent - fitting), count / spent, sum(t.nbytes for t in node.tables.values()) / sensors
 

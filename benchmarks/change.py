@@ -21,7 +21,7 @@ from oddflow.node.settings import Settings
 from oddflow.records.compiled import Array
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY
+from oddflow.records.times import DAY, MIN_TIME
 from oddflow.specs.change import AvgSettings, DlisSettings
 from oddflow.specs.classic import OcsvmSettings, PcaSettings
 from oddflow.specs.detector import FittedSettings
@@ -52,7 +52,7 @@ def feed(
     batches = [Batch(Kind.READING, "readings", readings)]
     if changes is not None:
         batches.append(Batch(Kind.CHANGE, "drift", changes))
-    return harness.step(node, batches, Clock(DAWN))
+    return harness.step(node, batches, Clock(MIN_TIME))
 
 
 def changes() -> Rows:

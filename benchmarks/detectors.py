@@ -14,7 +14,7 @@ from oddflow.node.base import Clock
 from oddflow.node.settings import Settings
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 from oddflow.specs.simulate import SimulateIn
 
 WARM_UP, TIMED, BATCH = 4000, 2000, 50_000
@@ -26,7 +26,7 @@ def cost(settings: Settings, sensors: int) -> tuple[float, float, float]:
     count = max(WARM_UP, getattr(settings, "train_size", 0) * 5 // 4) + TIMED
     readings = pl.concat(harness.drain(harness.make(SimulateIn(sensors=sensors, readings=count))))
     node, warm = harness.make(settings), readings.height * (count - TIMED) // count
-    harness.step(node, [Batch(Kind.READING, "in", readings[:warm])], Clock(DAWN))
+    harness.step(node, [Batch(Kind.READING, "in", readings[:warm])], Clock(MIN_TIME))
     fit, fitting = node.fit, []
 
     def timed_fit(job):
@@ -37,7 +37,7 @@ def cost(settings: Settings, sensors: int) -> tuple[float, float, float]:
 
     node.fit, started = timed_fit, time.process_time()
     for batch in readings[warm:].iter_slices(BATCH):
-        harness.step(node, [Batch(Kind.READING, "in", batch)], Clock(DAWN))
+        harness.step(node, [Batch(Kind.READING, "in", batch)], Clock(MIN_TIME))
     spent, timed = time.process_time() - started, readings.height - warm
     size = sum(table.nbytes for table in node.tables.values()) / sensors
     return timed / (spent - sum(fitting)), timed / spent, size

@@ -13,7 +13,7 @@ from oddflow.node.base import Clock
 from oddflow.node.settings import Settings
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, MINUTE
+from oddflow.records.times import MIN_TIME, MINUTE
 
 PREDICTORS = ("predict.logistic", "predict.svm", "predict.perceptron")
 HORIZONS = list(range(1, 11))
@@ -120,7 +120,7 @@ def print_noise_and_cost() -> None:
         verdicts = harness.run(node(detector_name), fleet)
         verdicts = verdicts.filter(pl.col("time") > pl.col("time").min() + 220 * MINUTE)
         predictor, started = harness.make(node(PREDICTORS[0], horizon=3)), time.process_time()
-        predictor.process([Batch(Kind.VERDICT, "detect", verdicts)], Clock(DAWN))
+        predictor.process([Batch(Kind.VERDICT, "detect", verdicts)], Clock(MIN_TIME))
         rate, size = (
             verdicts.height / (time.process_time() - started),
             predictor.tables["models"].nbytes / 2000,

@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 
 import psutil
 
-from oddflow.actors.whereabouts import address_file
+from oddflow.actors.address import address_file
 from oddflow.flows.loader import load_flow
 from tests.needs import wait_until
 from tests.servers.influxdb import call

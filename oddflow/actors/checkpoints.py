@@ -19,7 +19,7 @@ from oddflow.flows.plan import Layer, Plan, Task
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-CENSUS = ":census"
+SENSOR_REGISTRY = ":census"  # its name in stored state
 _READS_AGAIN = (
     ". It reads from its start again, and detectors that keep their state mark what they have seen as late."
     " To have them learn from history anew, stop the flow and move its state away."
@@ -74,7 +74,7 @@ def describe_task(task: Task, instances: int, flow: Flow) -> Stored:
 
 def still_applies(manifest: Manifest, plan: Plan) -> set[str]:
     """The tasks whose stored state fits the flow as it is now. Logs what is reset, and why."""
-    kept, notes = {CENSUS}, {}
+    kept, notes = {SENSOR_REGISTRY}, {}
     for task in plan.tasks.values():
         old, new = manifest.tasks.get(task.name), describe_task(task, 0, plan.flow)
         if old is None:

@@ -21,7 +21,7 @@ from urllib.parse import urlsplit
 import psutil
 
 from oddflow.actors.backend import Backend
-from oddflow.actors.janitor import Janitor
+from oddflow.actors.ray_cleanup import RayCleanup
 from oddflow.errors import InputError, RunError
 
 log = logging.getLogger(__name__)
@@ -81,13 +81,13 @@ def private_home() -> Iterator[Path]:
 @contextmanager
 def embedded_ray() -> Iterator[Backend]:
     home = str(Path.home())
-    with private_home() as folder, closing(Janitor(folder)) as janitor:
+    with private_home() as folder, closing(RayCleanup(folder)) as cleanup:
         import ray
 
         from oddflow.actors.ray_backend import RayBackend
 
         try:
-            _start(folder, janitor)
+            _start(folder, cleanup)
             # The user's credentials and caches are needed again, here and in the actors.
             os.environ["HOME"] = home
             with redirect_stdout(_ToLog()):
@@ -96,7 +96,7 @@ def embedded_ray() -> Iterator[Backend]:
             ray.shutdown()
 
 
-def _start(folder: Path, janitor: Janitor) -> None:
+def _start(folder: Path, cleanup: RayCleanup) -> None:
     """Ray gives its own processes a fixed 30 s, which a machine that is busy or has just booted can exceed."""
     import ray
 
@@ -111,10 +111,10 @@ def _start(folder: Path, janitor: Janitor) -> None:
                     _temp_dir=str(folder),
                     **_QUIET,
                 )
-            janitor.take_over()
+            cleanup.watch_started()
             return
         except Exception as error:
-            janitor.end_all()
+            cleanup.end_all()
             if isinstance(error, RunError):  # a second signal
                 raise
             ray.shutdown()

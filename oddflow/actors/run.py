@@ -13,13 +13,13 @@ import polars as pl
 
 from oddflow.actors.backend import ActorLost, Backend
 from oddflow.actors.checkpoints import Checkpoints, Damaged, Manifest, still_applies
-from oddflow.actors.crew import Call, Crew
 from oddflow.actors.local import LocalBackend
 from oddflow.actors.lock import exclusive
-from oddflow.actors.pump import Controls, Pump
+from oddflow.actors.pool import ActorPool, Call
 from oddflow.actors.routing import Routing
+from oddflow.actors.scheduler import Controls, StepScheduler
 from oddflow.actors.store import Store
-from oddflow.actors.tally import Tally
+from oddflow.actors.totals import RunTotals
 from oddflow.actors.worker import Setup
 from oddflow.connectors.retry import LONGEST_PAUSE, Unavailable
 from oddflow.errors import RunError
@@ -44,7 +44,7 @@ def _answer(call: Call) -> Any:
 class Run:
     def __init__(self, flow: Flow, backend: Backend | None = None, controls: Controls | None = None) -> None:
         self.flow = flow
-        self.tally = Tally()
+        self.totals = RunTotals()
         self.notes: list[str] = []
         # Called once the state is this run's alone.
         self.on_start: Callable[[], None] = lambda: None
@@ -53,10 +53,10 @@ class Run:
         self._plan = plan_flow(flow)
         self._store = Store(flow.state) if flow.state else None
         self._checkpoints = Checkpoints(self._store) if self._store else None
-        self._crew: Crew | None = None
-        self._pump: Pump | None = None
+        self._pool: ActorPool | None = None
+        self._scheduler: StepScheduler | None = None
 
-    def execute(self) -> Tally:
+    def execute(self) -> RunTotals:
         """Returns once the sources have ended or the controls have stopped the flow, and all is written."""
         with self._own_state() as work_folder:
             self.on_start()
@@ -64,40 +64,40 @@ class Run:
             while True:
                 try:
                     self._attempt(work_folder)
-                    return self.tally
+                    return self.totals
                 except ActorLost as loss:
-                    if self._pump:
-                        self.tally.return_to(self._pump.committed_mark)
-                    losses, safe = 1 if self.tally.readings > safe else losses + 1, self.tally.readings
+                    if self._scheduler:
+                        self.totals.restore(self._scheduler.committed_totals)
+                    losses, safe = 1 if self.totals.readings > safe else losses + 1, self.totals.readings
                     self._prepare_recovery(loss, losses)
                 except Unavailable as outage:
                     # At the first start it is more likely a mistake in the flow than an outage.
-                    if not self.tally.recoveries or self._controls.stopping():
+                    if not self.totals.recoveries or self._controls.stopping():
                         raise
                     log.warning("%s Trying again in %g s.", outage, LONGEST_PAUSE)
                     time.sleep(LONGEST_PAUSE)
 
     def inspect(self, sensor: str) -> dict[str, list[dict[str, Any]]]:
         """What each node holds for one sensor. May be called from another thread."""
-        crew, sid = self._running_crew(), text_id(sensor)
+        pool, sid = self._running_pool(), text_id(sensor)
         identity = pl.DataFrame({"sensor": [sensor], "sid": pl.Series([sid], dtype=pl.UInt64)})
-        lane = int(crew.setup.routing.shard_of(identity)[0])
+        shard = int(pool.setup.routing.shard_of(identity)[0])
         actors = [
-            crew.stages[layer][lane] for layer in (Layer.SHARD, Layer.PREDICTOR) if layer in crew.stages
+            pool.stages[layer][shard] for layer in (Layer.SHARD, Layer.PREDICTOR) if layer in pool.stages
         ]
-        answers = map(_answer, crew.call_all(actors, "inspect", sid))
+        answers = map(_answer, pool.call_all(actors, "inspect", sid))
         return {node: units for answer in answers for node, units in answer.items()}
 
     def some_sensors(self) -> list[str]:
         """A few keys, to show what they look like."""
-        crew = self._running_crew()
-        answers = map(_answer, crew.call_all(crew.stages[Layer.SHARD], "some_sensors"))
+        pool = self._running_pool()
+        answers = map(_answer, pool.call_all(pool.stages[Layer.SHARD], "some_sensors"))
         return sorted(sensor for answer in answers for sensor in answer)[:3]
 
-    def _running_crew(self) -> Crew:
-        if (crew := self._crew) is None:
+    def _running_pool(self) -> ActorPool:
+        if (pool := self._pool) is None:
             raise RunError("the flow is starting; ask again in a moment")
-        return crew
+        return pool
 
     @contextlib.contextmanager
     def _own_state(self) -> Iterator[Path]:
@@ -116,12 +116,12 @@ class Run:
             raise RunError(f"{loss}. With `state` set, the flow would recover by itself.") from loss
         if losses > MAX_RECOVERIES:
             raise RunError(f"{loss}, {losses} times in a row. Is a machine out of memory?") from loss
-        self.tally.recoveries += 1
+        self.totals.recoveries += 1
         log.warning("%s; returning to the last checkpoint", loss)
         time.sleep(0.25 * 2**losses)
 
     def _attempt(self, work_folder: Path) -> None:
-        self._pump = None
+        self._scheduler = None
         for manifest in self._checkpoints.newest_first() if self._checkpoints else ():
             try:
                 return self._run_from(manifest, work_folder)
@@ -134,33 +134,37 @@ class Run:
         shards = min(self._backend.cpus(), MAX_AUTO_SHARDS) if runtime.shards == "auto" else runtime.shards
         routing = Routing(shards, tuple(runtime.dedicated))
         setup = Setup(self._plan, routing, self._store, work_folder, continued=manifest is not None)
-        crew = Crew(setup, self._backend)
-        pump = Pump(
-            crew, self.tally, self._controls, self._checkpoints, manifest.number if manifest else None
+        pool = ActorPool(setup, self._backend)
+        scheduler = StepScheduler(
+            pool, self.totals, self._controls, self._checkpoints, manifest.number if manifest else None
         )
         try:
-            crew.hire()
+            pool.start()
             if manifest:
-                self._restore(crew, pump, manifest)
+                self._restore(pool, scheduler, manifest)
             # Sources first: a flow that cannot read must not touch its outputs.
-            sources = list(crew.sources.values())
-            pump.wait(crew.call_all(sources, "open"))
-            pump.wait(crew.call_all([actor for actor in crew.everyone if actor not in sources], "open"))
-            self.notes = [line for lines in pump.wait(crew.call_all(sources, "describe")) for line in lines]
-            for line in [] if self.tally.recoveries else self.notes:
+            sources = list(pool.sources.values())
+            scheduler.wait(pool.call_all(sources, "open"))
+            scheduler.wait(
+                pool.call_all([actor for actor in pool.all_actors if actor not in sources], "open")
+            )
+            self.notes = [
+                line for lines in scheduler.wait(pool.call_all(sources, "describe")) for line in lines
+            ]
+            for line in [] if self.totals.recoveries else self.notes:
                 log.info("%s", line)
-            self._crew, self._pump = crew, pump
-            pump.run()
+            self._pool, self._scheduler = pool, scheduler
+            scheduler.run()
         finally:
-            self._crew = None
-            crew.dismiss(grace=3)
+            self._pool = None
+            pool.stop(grace=3)
 
-    def _restore(self, crew: Crew, pump: Pump, manifest: Manifest) -> None:
+    def _restore(self, pool: ActorPool, scheduler: StepScheduler, manifest: Manifest) -> None:
         if manifest.flow != self.flow.name:
             raise RunError(
                 f"the state in {self._store} belongs to the flow '{manifest.flow}'."
                 " Give this flow that name, or a `state` of its own."
             )
-        pump.wait(crew.call_all(crew.stateful, "restore", manifest, still_applies(manifest, self._plan)))
-        self.tally.sensors, self.tally.watermark = manifest.sensors, manifest.watermark
+        scheduler.wait(pool.call_all(pool.stateful, "restore", manifest, still_applies(manifest, self._plan)))
+        self.totals.sensors, self.totals.watermark = manifest.sensors, manifest.watermark
         log.info("continuing from checkpoint %d of %s", manifest.number, format_moment(manifest.time))

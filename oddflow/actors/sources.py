@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from oddflow.actors.parcel import Output
+from oddflow.actors.output import Output
 from oddflow.actors.worker import Report, Setup, Worker, naming
 from oddflow.flows.plan import Task
 from oddflow.node.base import Chunk, Clock, SlicedSource, Source

@@ -8,16 +8,16 @@ from typing import Any
 import polars as pl
 
 from oddflow.actors.backend import Actor
-from oddflow.actors.census import Census
-from oddflow.actors.checkpoints import CENSUS
-from oddflow.actors.parcel import Output
+from oddflow.actors.checkpoints import SENSOR_REGISTRY
+from oddflow.actors.output import Output
+from oddflow.actors.sensor_registry import SensorRegistry
 from oddflow.actors.supervisor import FitClient
 from oddflow.actors.worker import Setup, Worker, naming
 from oddflow.flows.plan import Layer, Task
 from oddflow.node.base import Clock, Context, Health, Processor, Sink
 from oddflow.node.state import stack
 from oddflow.records.frames import Batch
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 
 LATER_LAYERS = (Layer.PREDICTOR, Layer.FLEET, Layer.SINK)
 
@@ -36,7 +36,9 @@ def earliest(clocks: Iterable[Clock]) -> Clock:
     """An input that has ended holds nothing back."""
     clocks = list(clocks)
     running = [clock.watermark for clock in clocks if not clock.final]
-    return Clock(min(running)) if running else Clock(max((c.watermark for c in clocks), default=DAWN), True)
+    return (
+        Clock(min(running)) if running else Clock(max((c.watermark for c in clocks), default=MIN_TIME), True)
+    )
 
 
 class Stage(Worker):
@@ -45,12 +47,12 @@ class Stage(Worker):
     ) -> None:
         super().__init__(setup, setup.plan.layer(layer), index, instances)
         plan = setup.plan
-        self._census = None
+        self._registry = None
         if layer is Layer.SHARD:
             context = Context(node="runtime", evict_after=plan.flow.runtime.evict_after)
-            self._census = self.nodes[CENSUS] = Census(context)
+            self._registry = self.nodes[SENSOR_REGISTRY] = SensorRegistry(context)
         # Readings that go straight to a later layer pass through the shard.
-        own = [task.name for task in self.tasks + (plan.layer(Layer.SOURCE) if self._census else [])]
+        own = [task.name for task in self.tasks + (plan.layer(Layer.SOURCE) if self._registry else [])]
         self._exports = [
             (name, task)
             for task in plan.tasks.values()
@@ -63,13 +65,13 @@ class Stage(Worker):
         }
         fitted = {task.node: self._processor(task) for task in self.tasks if task.settings.fitted}
         self._fits = FitClient(supervisor, index, fitted) if supervisor and fitted else None
-        self._clocks = {task.name: Clock(DAWN) for task in plan.layer(Layer.SOURCE) if self._census}
+        self._clocks = {task.name: Clock(MIN_TIME) for task in plan.layer(Layer.SOURCE) if self._registry}
         self._watermarks: dict[str, int] = {}
 
-    def step(self, step: Step, *parcels: list[Output]) -> list[Any]:
+    def step(self, step: Step, *transfers: list[Output]) -> list[Any]:
         """The step's report, then what goes to each of `LATER_LAYERS`."""
         with self.in_order(step.number):
-            outputs = self._receive(step, parcels)
+            outputs = self._receive(step, transfers)
             if self._fits:
                 self._fits.receive(idle=not any(output.frame.height for output in outputs.values()))
             for task in self.tasks:
@@ -81,7 +83,7 @@ class Stage(Worker):
         report = self.report()
         report.final = all(clock.final for clock in self._clocks.values())
         report.waiting = sum(node.waiting() for node in self.nodes.values() if isinstance(node, Processor))
-        report.sensors = self._census.sensors.size if self._census else 0
+        report.sensors = self._registry.sensors.size if self._registry else 0
         return [report, *exported]
 
     def inspect(self, sid: int) -> dict[str, list[dict[str, Any]]]:
@@ -89,38 +91,41 @@ class Stage(Worker):
         return {node.context.node: found for node in processors if (found := node.inspect(sid))}
 
     def some_sensors(self) -> list[str]:
-        return self._census.sensors.labels["sensor"].head(3).to_list() if self._census else []
+        return self._registry.sensors.labels["sensor"].head(3).to_list() if self._registry else []
 
     def _processor(self, task: Task) -> Processor[Any]:
         node = self.nodes[task.name]
         assert isinstance(node, Processor)
         return node
 
-    def _receive(self, step: Step, parcels: Sequence[list[Output]]) -> dict[tuple[str, str | None], Output]:
+    def _receive(self, step: Step, transfers: Sequence[list[Output]]) -> dict[tuple[str, str | None], Output]:
         arrived = defaultdict(list)
-        for parcel in parcels:
-            for output in parcel:
+        for transfer in transfers:
+            for output in transfer:
                 arrived[output.task, output.consumer].append(output)
         outputs = {}
         for (name, consumer), parts in arrived.items():
             frame = stack([part.frame for part in parts])
             self._clocks[name] = earliest(part.clock for part in parts)
-            if self._census:
-                frame = self._census.admit(frame, step.allowances[self.index])
+            if self._registry:
+                frame = self._registry.admit(frame, step.allowances[self.index])
             outputs[name, consumer] = Output(name, frame, self._clocks[name], consumer)
-        if self._census:
+        if self._registry:
             sources = [task.name for task in self.setup.plan.layer(Layer.SOURCE)]
             if step.ending:
                 self._clocks |= {name: replace(self._clocks[name], final=True) for name in sources}
-            self._census.count(
-                "sensors evicted", self._census.sensors.evict(self._clock(CENSUS, sources).watermark)
+            self._registry.count(
+                "sensors evicted",
+                self._registry.sensors.evict(self._clock(SENSOR_REGISTRY, sources).watermark),
             )
         return outputs
 
     def _clock(self, name: str, inputs: Sequence[str]) -> Clock:
         clocks = {upstream: self._clocks[upstream] for upstream in inputs if upstream in self._clocks}
-        known = [c for n, c in clocks.items() if c.watermark > DAWN or not self.setup.plan.tasks[n].pushed]
-        self._watermarks[name] = max(earliest(known).watermark, self._watermarks.get(name, DAWN))
+        known = [
+            c for n, c in clocks.items() if c.watermark > MIN_TIME or not self.setup.plan.tasks[n].pushed
+        ]
+        self._watermarks[name] = max(earliest(known).watermark, self._watermarks.get(name, MIN_TIME))
         return Clock(self._watermarks[name], all(clock.final for clock in clocks.values()))
 
     def _batch(self, output: Output) -> Batch:
@@ -152,11 +157,11 @@ class Stage(Worker):
         outputs[task.name, None] = Output(task.name, frame, clock)
 
     def _export(self, outputs: dict[tuple[str, str | None], Output]) -> list[list[Output]]:
-        parcels: dict[Layer, list[Output]] = {layer: [] for layer in LATER_LAYERS}
+        transfers: dict[Layer, list[Output]] = {layer: [] for layer in LATER_LAYERS}
         for name, consumer in self._exports:
             output = outputs.get((name, None)) or Output(name, pl.DataFrame(), self._clocks[name])
             frame = output.frame
             if consumer.name in self._trimmers and frame.height:
                 frame = self._trimmers[consumer.name].trim(self._batch(output))
-            parcels[consumer.layer].append(Output(name, frame, self._clocks[name], consumer.name))
-        return list(parcels.values())
+            transfers[consumer.layer].append(Output(name, frame, self._clocks[name], consumer.name))
+        return list(transfers.values())

@@ -16,8 +16,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, ge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from oddflow.actors.address import address_file
 from oddflow.actors.run import Run
-from oddflow.actors.whereabouts import address_file
 from oddflow.errors import OddflowError, RunError
 from oddflow.flows.model import Flow
 
@@ -26,9 +26,9 @@ STALLED_SECONDS = 120.0
 
 
 def condition(run: Run) -> str:
-    if run.tally.flowing_since is None:
+    if run.totals.flowing_since is None:
         return "starting"
-    return "stalled" if time.monotonic() - run.tally.moved > STALLED_SECONDS else "running"
+    return "stalled" if time.monotonic() - run.totals.last_step_at > STALLED_SECONDS else "running"
 
 
 class _Metrics(Collector):
@@ -36,8 +36,8 @@ class _Metrics(Collector):
         self._run = run
 
     def collect(self) -> Iterator[Metric]:
-        tally, flow = self._run.tally, self._run.flow.name
-        health = tally.health()
+        totals, flow = self._run.totals, self._run.flow.name
+        health = totals.health()
         for family, name, meaning, value in (
             (CounterMetricFamily, "readings", "Readings taken from the sources.", health.readings),
             (
@@ -47,11 +47,11 @@ class _Metrics(Collector):
                 health.dropped,
             ),
             (CounterMetricFamily, "retrains", "Models fitted or relearned.", health.retrains),
-            (CounterMetricFamily, "recoveries", "Returns to a checkpoint after a loss.", tally.recoveries),
+            (CounterMetricFamily, "recoveries", "Returns to a checkpoint after a loss.", totals.recoveries),
             (GaugeMetricFamily, "sensors", "Sensors that have an actor.", health.sensors),
             (GaugeMetricFamily, "waiting_readings", "Readings that wait for a model.", health.waiting),
             (GaugeMetricFamily, "lag_seconds", "How far event time is behind the clock.", health.lag_seconds),
-            (GaugeMetricFamily, "checkpoint", "The number of the last checkpoint.", tally.checkpoint),
+            (GaugeMetricFamily, "checkpoint", "The number of the last checkpoint.", totals.checkpoint),
         ):
             if value is not None:
                 metric = family(f"oddflow_{name}", meaning, labels=["flow"])
@@ -60,7 +60,7 @@ class _Metrics(Collector):
         counted = CounterMetricFamily(
             "oddflow_node", "The counts of the summary.", labels=["flow", "node", "what"]
         )
-        for node, counts in tally.mark().counts.items():
+        for node, counts in totals.snapshot().counts.items():
             for what, amount in counts.items():
                 counted.add_metric([flow, node, what], amount)
         yield counted
@@ -104,7 +104,7 @@ class _Handler(BaseHTTPRequestHandler):
         """Scrapes would fill the log."""
 
     def _status(self, sensors: list[str] | None) -> dict[str, Any]:
-        run, tally = self.server.run, self.server.run.tally
+        run, totals = self.server.run, self.server.run.totals
         answer = {"flow": run.flow.name, "status": condition(run)}
         if sensors:
             nodes = run.inspect(sensors[0])
@@ -113,8 +113,12 @@ class _Handler(BaseHTTPRequestHandler):
                 | {"sensor": sensors[0], "nodes": nodes}
                 | ({} if nodes else {"examples": run.some_sensors()})
             )
-        more = {"checkpoint": tally.checkpoint, "recoveries": tally.recoveries, "nodes": tally.mark().counts}
-        return answer | asdict(tally.health()) | more
+        more = {
+            "checkpoint": totals.checkpoint,
+            "recoveries": totals.recoveries,
+            "nodes": totals.snapshot().counts,
+        }
+        return answer | asdict(totals.health()) | more
 
     def _send_json(self, status: int, body: dict[str, Any]) -> None:
         self._send(status, json.dumps(body).encode(), "application/json")

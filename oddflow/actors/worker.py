@@ -15,7 +15,7 @@ import polars as pl
 
 from oddflow.actors.archive import read_state, write_state
 from oddflow.actors.backend import ActorLost
-from oddflow.actors.checkpoints import CENSUS, Damaged, Manifest, state_file
+from oddflow.actors.checkpoints import SENSOR_REGISTRY, Damaged, Manifest, state_file
 from oddflow.actors.routing import Routing
 from oddflow.actors.store import Store
 from oddflow.errors import OddflowError, RunError
@@ -212,10 +212,10 @@ class Worker:
         return merge([self._read(manifest, name, instance).share(owns) for instance in range(stored)])
 
     def _dedicated_sensors(self, manifest: Manifest) -> pl.DataFrame:
-        """State knows sensors by id, and patterns by name; the census has both."""
+        """State knows sensors by id, and patterns by name; the sensor registry has both."""
         routing, found = self.setup.routing, [pl.DataFrame(schema={"sid": pl.UInt64, "shard": pl.UInt16})]
-        for instance in range(manifest.tasks[CENSUS].instances if routing.dedicated else 0):
-            table = self._read(manifest, CENSUS, instance).tables["sensors"]
+        for instance in range(manifest.tasks[SENSOR_REGISTRY].instances if routing.dedicated else 0):
+            table = self._read(manifest, SENSOR_REGISTRY, instance).tables["sensors"]
             assert table.labels is not None
             sensors = table.labels.with_columns(sid=pl.Series(table.arrays["sid"]))
             found.append(sensors.select("sid", shard=pl.Series(routing.shard_of(sensors))))

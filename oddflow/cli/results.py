@@ -40,7 +40,7 @@ class Results:
         rows = worst.select("start", "sensor", "kind", "cause", text).fill_null("").rows()
         print(f"\n{found:,} incident{'' if found == 1 else 's'}{', the worst first:' if found else '.'}")
         print_table([(f"  {format_moment(start)}", *rest) for start, *rest in rows])
-        if self.run.tally.total("warming up") and not self.run.tally.total("scored"):
+        if self.run.totals.total("warming up") and not self.run.totals.total("scored"):
             print("No reading was scored: every series ends before the detector has warmed up.")
 
     def write_report(self, path: Path, title: str) -> None:
@@ -54,7 +54,7 @@ class Results:
                 changes=joined[Kind.CHANGE],
                 predictions=joined[Kind.PREDICTION],
                 notes=self.run.notes,
-                counts=self.run.tally.mark().counts,
+                counts=self.run.totals.snapshot().counts,
                 timezone=self.run.flow.timezone,
             )
         except OSError as error:
@@ -84,5 +84,5 @@ def collected(flow: Flow, local: bool = True) -> Iterator[Results]:
                 nodes[tap] = FlowNode(tap, FileOut.model_validate({"path": files[node.name]}))
         run = run_to_end(replace(flow, nodes=nodes), local)
         for name in files:
-            run.tally.counts.pop(f"_{name}", None)
+            run.totals.counts.pop(f"_{name}", None)
         yield Results(run, {name: pl.scan_parquet(file, glob=False) for name, file in files.items()})

@@ -11,10 +11,10 @@ from types import FrameType
 
 from oddflow.actors.backend import Backend
 from oddflow.actors.local import LocalBackend
-from oddflow.actors.pump import Controls
 from oddflow.actors.ray_start import embedded_ray, joined_ray
 from oddflow.actors.run import Run
-from oddflow.actors.tally import Tally
+from oddflow.actors.scheduler import Controls
+from oddflow.actors.totals import RunTotals
 from oddflow.cli.output import count_text, log, logs_json, print_table
 from oddflow.errors import RunError
 from oddflow.flows.model import Flow
@@ -67,16 +67,16 @@ class Session:
         elif time.monotonic() > self._signalled_at + ECHO_SECONDS:
             raise RunError("stopped by a second signal, before the flow had drained")
 
-    def _progress(self, tally: Tally) -> None:
+    def _progress(self, totals: RunTotals) -> None:
         if time.monotonic() < self._next_progress:
             return
         self._next_progress = time.monotonic() + (0.25 if self._live else LOG_PROGRESS_SECONDS)
-        health = tally.health()
+        health = totals.health()
         line = (
             f"{health.readings:,} readings, {health.sensors:,} sensors, {health.readings_per_second:,.0f}/s"
         )
-        line += f", at {format_moment(tally.watermark)}" if tally.watermark is not None else ""
-        if tally.watermark is None and not health.readings:
+        line += f", at {format_moment(totals.watermark)}" if totals.watermark is not None else ""
+        if totals.watermark is None and not health.readings:
             line = "no readings yet; the first run after installing compiles the detectors"
         if self._live:
             print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
@@ -94,20 +94,22 @@ def run_to_end(flow: Flow, local: bool = True) -> Run:
         run.execute()
     if session.signalled:
         raise RunError(
-            f"stopped by a signal; what was written covers the first {run.tally.readings:,} readings only"
+            f"stopped by a signal; what was written covers the first {run.totals.readings:,} readings only"
         )
     return run
 
 
 def print_summary(run: Run) -> None:
-    tally = run.tally
-    seconds = tally.moved - (tally.flowing_since or tally.started)
-    counts = {name: tally.counts[name] for name in (*run.flow.nodes, "runtime") if tally.counts.get(name)}
+    totals = run.totals
+    seconds = totals.last_step_at - (totals.flowing_since or totals.started)
+    counts = {name: totals.counts[name] for name in (*run.flow.nodes, "runtime") if totals.counts.get(name)}
     if logs_json():
-        figures = {"readings": tally.readings, "sensors": tally.sensors, "seconds": round(seconds, 3)}
-        print(json.dumps({"flow": run.flow.name, **figures, "recoveries": tally.recoveries, "nodes": counts}))
+        figures = {"readings": totals.readings, "sensors": totals.sensors, "seconds": round(seconds, 3)}
+        print(
+            json.dumps({"flow": run.flow.name, **figures, "recoveries": totals.recoveries, "nodes": counts})
+        )
         return
-    recovered = f", recoveries: {tally.recoveries}" if tally.recoveries else ""
-    sensors = f"{tally.sensors:,} sensor{'' if tally.sensors == 1 else 's'}"
-    print(f"{run.flow.name}: {tally.readings:,} readings of {sensors} in {seconds:.1f} s{recovered}")
+    recovered = f", recoveries: {totals.recoveries}" if totals.recoveries else ""
+    sensors = f"{totals.sensors:,} sensor{'' if totals.sensors == 1 else 's'}"
+    print(f"{run.flow.name}: {totals.readings:,} readings of {sensors} in {seconds:.1f} s{recovered}")
     print_table([(f"  {name}", count_text(own)) for name, own in counts.items()])

@@ -6,7 +6,7 @@ from urllib.parse import urlencode
 
 import typer
 
-from oddflow.actors.whereabouts import address_file
+from oddflow.actors.address import address_file
 from oddflow.cli.describe import FlowFile
 from oddflow.cli.output import count_text, print_table, printable
 from oddflow.errors import RunError

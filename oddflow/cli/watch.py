@@ -63,7 +63,7 @@ def run_watching(session: Session, path: Path, flow: Flow) -> Run:
                 with serving_status(current, flow):
                     current.execute()
             except OddflowError as error:
-                if last_good is None or current.tally.flowing_since or session.signalled:
+                if last_good is None or current.totals.flowing_since or session.signalled:
                     raise
                 log.error("the edited flow cannot start, so the one before it runs again: %s", error)
                 flow, last_good = last_good, None

@@ -20,7 +20,7 @@ from oddflow.node.settings import Duration, Field, FlowPath, Moment, Section
 from oddflow.records import frames
 from oddflow.records.keys import join_text
 from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Kind
-from oddflow.records.times import DAWN, NEVER, parse_moment
+from oddflow.records.times import MIN_TIME, NEVER, parse_moment
 from oddflow.specs.files import FileIn
 
 MAX_READINGS = 10_000_000
@@ -123,7 +123,8 @@ class Suite:
         case = self.cases[number]
         given = {
             source: Given(
-                readings=self._readings(case, source), until=self._time(case.until) if case.until else DAWN
+                readings=self._readings(case, source),
+                until=self._time(case.until) if case.until else MIN_TIME,
             )
             for source in self._sources
         }

@@ -14,7 +14,7 @@ from oddflow.node.settings import Settings
 from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import COLUMNS, Kind
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 
 
 class Given(Settings):
@@ -25,7 +25,7 @@ class Given(Settings):
 
     readings: pl.DataFrame  # in time order
     # The clock runs on to here after the last reading.
-    until: int = DAWN
+    until: int = MIN_TIME
 
 
 class GivenSource(Source[Given]):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import polars as pl
 
-from oddflow.methods.gate import Gate
+from oddflow.methods.validator import ReadingValidator
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column
@@ -66,7 +66,8 @@ class Detector(Processor[D]):
     def __init__(self, settings: D, context: Context, joint: bool = False) -> None:
         super().__init__(settings, context)
         self.joint = joint
-        self.gate = Gate(self, settings, joint)
+        self.validator = ReadingValidator(self, settings, joint)
+        self.gate = self.validator  # its former name, which plugins may use
         self.units = self.table("units", labels=["field"])
 
     @abstractmethod
@@ -75,12 +76,12 @@ class Detector(Processor[D]):
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         readings, changes = frames.gather(batches, Kind.READING), frames.gather(batches, Kind.CHANGE)
-        admitted = self.gate.admit(readings, changes)
+        admitted = self.validator.admit(readings, changes)
         self.count("judged with other fields", readings.height - admitted.height)
         return self.judge(admitted)
 
     def judge(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Verdicts for rows that have passed the gate."""
+        """Verdicts for rows that have passed the validator."""
         readings = self.valid_readings(frame, self.units.rows(frame, "life"))
         self.count("relearned", int(readings.restart.sum()))
         return self.verdicts(frame, self.score(readings))
@@ -140,7 +141,7 @@ class Detector(Processor[D]):
     def inspect(self, sid: int) -> list[dict[str, Any]]:
         found = []
         for key in self.tables["order"]["key"][self.tables["order"].of_sensor(sid)]:
-            count, pace, life = self.gate.readings_of(int(key)) or (0, 0, 0)
+            count, pace, life = self.validator.readings_of(int(key)) or (0, 0, 0)
             row = int(self.units.find(np.array([life], np.uint64))[0])
             if row >= 0:
                 found.append(
@@ -155,11 +156,11 @@ class Detector(Processor[D]):
         return found
 
     def _name_contributors(self, frame: pl.DataFrame, slots: Array, valid: Array) -> pl.DataFrame:
-        assert self.gate.pivot is not None
+        assert self.validator.pivot is not None
         chosen = np.flatnonzero(valid)
         if not len(chosen):
             return frame
-        names = self.gate.pivot.names(frame["slots"].to_numpy()[chosen, slots[chosen]])
+        names = self.validator.pivot.names(frame["slots"].to_numpy()[chosen, slots[chosen]])
         values = column(frame, "value")
         values[chosen] = frame["values"].to_numpy()[chosen, slots[chosen]]
         if len(chosen) < frame.height:

@@ -51,7 +51,7 @@ class Context:
 
 @dataclass(frozen=True)
 class Clock:
-    # Every record up to and including this event time has now been given, late ones apart. DAWN if unknown.
+    # Every record up to and including this event time has now been given, late ones apart. MIN_TIME if unknown.
     watermark: int
     # The input has ended: give up what is held back. A later run may still continue from this state.
     final: bool = False

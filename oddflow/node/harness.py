@@ -14,7 +14,7 @@ from oddflow.node.state import stack
 from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY, MINUTE
+from oddflow.records.times import DAY, MIN_TIME, MINUTE
 
 
 def series(
@@ -62,8 +62,8 @@ def run(settings: Settings, *inputs: pl.DataFrame | Batch, **context: Any) -> pl
         else Batch(Kind.VERDICT if "score" in item.columns else Kind.READING, f"input{i}", item)
         for i, item in enumerate(inputs)
     ]
-    ends = [batch.frame["time"].to_numpy().max(initial=DAWN) for batch in batches]
-    clock = Clock(int(max(ends, default=DAWN)), final=True)
+    ends = [batch.frame["time"].to_numpy().max(initial=MIN_TIME) for batch in batches]
+    clock = Clock(int(max(ends, default=MIN_TIME)), final=True)
     given = step(make(settings, **context), batches, clock)
     if settings.merger is None:
         return given

@@ -9,10 +9,10 @@ from numpy.typing import DTypeLike
 
 from oddflow.node.state import TableState, corner
 from oddflow.records.compiled import Array, column, kernel
-from oddflow.records.times import DAWN, NEVER
+from oddflow.records.times import MIN_TIME, NEVER
 
 _SLOT = np.dtype([("key", np.uint64), ("row", np.int64)])  # row + 1, so that 0 is a free slot
-_RETIRED = DAWN - 1
+_RETIRED = MIN_TIME - 1
 _MOVE_BYTES = 2**25
 
 
@@ -95,9 +95,9 @@ class Table:
 
     def evict(self, watermark: int) -> int:
         """Drop idle rows, once there are enough to be worth the work. Returns how many went."""
-        if self._idle == NEVER or watermark <= DAWN:
+        if self._idle == NEVER or watermark <= MIN_TIME:
             return 0
-        idle = self["seen"] < max(watermark - self._idle, DAWN)
+        idle = self["seen"] < max(watermark - self._idle, MIN_TIME)
         count = int(idle.sum())
         if count * 16 <= self.size:
             return 0

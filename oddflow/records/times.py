@@ -12,8 +12,9 @@ DAY = 24 * HOUR
 WEEK = 7 * DAY
 
 # Before and after every reading, with room for a difference to fit 64 bits.
-DAWN = -(2**62) + 1
+MIN_TIME = -(2**62) + 1
 NEVER = 2**62
+DAWN = MIN_TIME  # its former name, which plugins may use
 
 _UNITS = {"w": WEEK, "d": DAY, "h": HOUR, "ms": MILLISECOND, "m": MINUTE, "s": SECOND, "us": 1000, "ns": 1}
 _PART = re.compile(rf"(\d+(?:\.\d+)?)\s*({'|'.join(_UNITS)})\s*")
@@ -55,7 +56,7 @@ def parse_moment(text: str, now: int, zone: tzinfo = UTC) -> int:
         ) from None
     since = (moment if moment.tzinfo else moment.replace(tzinfo=zone)) - _EPOCH
     nanoseconds = since // timedelta(microseconds=1) * 1000
-    if not DAWN < nanoseconds < NEVER:
+    if not MIN_TIME < nanoseconds < NEVER:
         raise ValueError("must lie between the years 1824 and 2115")
     return nanoseconds
 

@@ -8,7 +8,7 @@ from oddflow.node.base import Clock
 from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 from oddflow.specs.autoencoder import AutoencoderSettings
 
 
@@ -94,7 +94,7 @@ def test_after_a_change_it_starts_afresh():
     readings, node = harness.series(cycle(1)), harness.make(AutoencoderSettings())
     change = readings[699].with_columns(distance=1.0, key="sid").select(frames.SCHEMAS[Kind.CHANGE].keys())
     batches = [Batch(Kind.READING, "in", readings), Batch(Kind.CHANGE, "drift", change)]
-    verdicts = node.process(batches, Clock(DAWN))
+    verdicts = node.process(batches, Clock(MIN_TIME))
     assert_frame_equal(verdicts[700:], harness.run(AutoencoderSettings(), readings[700:]))
     assert node.counts["relearned"] == 1
 
@@ -102,7 +102,7 @@ def test_after_a_change_it_starts_afresh():
 def test_a_wider_sensor_changes_nothing_for_a_narrow_one():
     narrow, node = harness.series(cycle(2)), harness.make(AutoencoderSettings())
     parts = [narrow[:1000], harness.series(cycle(9), sensor="wide"), narrow[1000:]]
-    given = pl.concat(node.process([Batch(Kind.READING, "in", part)], Clock(DAWN)) for part in parts)
+    given = pl.concat(node.process([Batch(Kind.READING, "in", part)], Clock(MIN_TIME)) for part in parts)
     assert_frame_equal(given.filter(sensor="s"), judge(cycle(2)), check_exact=True)
 
 

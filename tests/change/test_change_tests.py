@@ -14,7 +14,7 @@ from oddflow.node import harness
 from oddflow.node.base import Clock
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY, MINUTE, SECOND
+from oddflow.records.times import DAY, MIN_TIME, MINUTE, SECOND
 from oddflow.specs.change import AvgSettings, DlisSettings
 from oddflow.specs.simulate import SimulateIn
 
@@ -32,7 +32,7 @@ def found(settings, values, every=MINUTE):
 
 def fed(settings, readings):
     node = harness.make(settings)
-    node.process([Batch(Kind.READING, "readings", readings)], Clock(DAWN))
+    node.process([Batch(Kind.READING, "readings", readings)], Clock(MIN_TIME))
     return node
 
 

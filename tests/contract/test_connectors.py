@@ -15,7 +15,7 @@ from oddflow.node.base import Chunk, Clock, Context, SlicedSource, build
 from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 from tests.contract.inputs import EVERY, SENSORS, START, canonical
 from tests.contract.rigs import RIGS, TICKS, offered
 from tests.contract.test_processors import stored
@@ -81,7 +81,7 @@ def joined(given):
 
 def assert_keeps_order(given):
     """No reading comes at or behind an earlier watermark, or behind or apart from its sensor's others."""
-    watermark, latest = DAWN, {}
+    watermark, latest = MIN_TIME, {}
     for chunk in given:
         assert chunk.readings.schema == frames.SCHEMAS[Kind.READING]
         assert (chunk.readings["time"] > watermark).all()
@@ -89,7 +89,7 @@ def assert_keeps_order(given):
         watermark = chunk.clock.watermark
         for sensor, times in chunk.readings.group_by("sensor").agg("time").rows():
             assert times == sorted(times)
-            assert times[0] > latest.get(sensor, DAWN)
+            assert times[0] > latest.get(sensor, MIN_TIME)
             latest[sensor] = times[-1]
     # A watermark that never moved would be true, and hold everything up for ever.
     assert watermark >= max(latest.values())
@@ -242,7 +242,7 @@ def test_any_interleaving_of_sensors_and_inputs_stores_the_same(sink_site, undis
     feeder.batches.reverse()
     with feeder.opened() as sink:
         for sensor in reversed(SENSORS):
-            feeder.write(sink, pl.col("sensor") == sensor, Clock(DAWN))
+            feeder.write(sink, pl.col("sensor") == sensor, Clock(MIN_TIME))
         feeder.write_ticks(sink, TICKS, TICKS)
     assert feeder.result() == undisturbed
 

@@ -17,7 +17,7 @@ from oddflow.node.base import Clock, Context, build
 from oddflow.node.state import merge, stack
 from oddflow.records import frames
 from oddflow.records.frames import Batch
-from oddflow.records.times import DAWN, NEVER
+from oddflow.records.times import MIN_TIME, NEVER
 from tests.contract import inputs
 from tests.contract.inputs import EVERY, LENGTH, START
 from tests.needs import missing
@@ -121,7 +121,7 @@ def test_any_interleaving_of_sensors_gives_the_same_records(settings):
             replace(batch, frame=batch.frame.filter(sensor=sensor))
             for batch in inputs.for_node(type(settings))
         ]
-        shards.step(own, Clock(DAWN))
+        shards.step(own, Clock(MIN_TIME))
     shards.step([], Clock(END, final=True))
     assert_same_records(shards)
 
@@ -129,7 +129,7 @@ def test_any_interleaving_of_sensors_gives_the_same_records(settings):
 def test_restarts_with_other_shard_counts_and_lost_fits_give_the_same_records(settings):
     shards, first = Shards(settings), 0
     for end, count in [(3, 3), (310, 2), (433, 1), (495, 3), (605, 2)]:
-        shards.step([], Clock(START + (first - 1) * EVERY if first else DAWN))
+        shards.step([], Clock(START + (first - 1) * EVERY if first else MIN_TIME))
         shards.step(*between(settings, first, end), answer_fits=False)
         shards, first = shards.restarted(count), end
     shards.step(*between(settings, first, LENGTH))

@@ -13,7 +13,7 @@ from oddflow.node import harness
 from oddflow.node.base import Clock
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, HOUR, MILLISECOND, MINUTE, SECOND
+from oddflow.records.times import HOUR, MILLISECOND, MIN_TIME, MINUTE, SECOND
 from oddflow.specs.grafana import GrafanaAnnotations
 from tests.influxdb.helpers import T0, records
 from tests.needs import wait_until
@@ -173,7 +173,7 @@ def test_the_cap_is_the_same_for_any_batches_and_across_restarts(site):
     sink = site.sink(limit=2)
     for part in batch.frame.iter_slices(8):
         for row in part.reverse().iter_slices(3):
-            give(sink, Batch(batch.kind, batch.origin, row), clock=Clock(DAWN))
+            give(sink, Batch(batch.kind, batch.origin, row), clock=Clock(MIN_TIME))
         sink.advance(Clock(part["time"][3]))
         state = sink.snapshot()
         sink.close()

@@ -12,7 +12,7 @@ from oddflow.node.state import merge
 from oddflow.records import frames
 from oddflow.records.frames import MARKS, Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY, MINUTE
+from oddflow.records.times import DAY, MIN_TIME, MINUTE
 from oddflow.specs.incidents import IncidentSettings
 
 START = 20_000 * DAY  # Friday, 4 October 2024, 00:00 UTC
@@ -87,7 +87,7 @@ class Runtime:
         self.shards = [build(self.settings, self.context) for _ in range(shards)]
         self.merger = build(self.settings, self.context, merger=True)
 
-    def step(self, inputs=(), watermark=DAWN, final=False):
+    def step(self, inputs=(), watermark=MIN_TIME, final=False):
         batches = [
             item if isinstance(item, Batch) else Batch(Kind.VERDICT, "detect", item) for item in inputs
         ]

@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, MINUTE
+from oddflow.records.times import MIN_TIME, MINUTE
 from oddflow.specs.incidents import IncidentSettings
 from tests.incidents.helpers import Runtime, calm, changes, fleet, predictions
 
@@ -45,7 +45,7 @@ def test_records_do_not_depend_on_batches_lags_shards_or_restarts(seed):
     assert not expected.select("id", "state").is_duplicated().any()
     assert expected["time"].is_sorted()
 
-    runtime, given, watermark = Runtime(SETTINGS, 3, evict_after=evict_after), [], DAWN
+    runtime, given, watermark = Runtime(SETTINGS, 3, evict_after=evict_after), [], MIN_TIME
     while waiting := [batch.frame["time"][0] for batch in inputs if batch.frame.height]:
         # Each input runs ahead by its own amount.
         due = [pl.col("time") <= min(waiting) + int(rng.integers(25 * MINUTE)) for _ in inputs]

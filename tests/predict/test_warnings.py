@@ -10,7 +10,7 @@ from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.keys import text_id
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, HOUR, MINUTE
+from oddflow.records.times import HOUR, MIN_TIME, MINUTE
 from oddflow.specs.autoencoder import AutoencoderSettings
 from oddflow.specs.predict import LogisticSettings, PerceptronSettings, SvmSettings
 from oddflow.specs.simulate import SimulateIn
@@ -95,7 +95,7 @@ def test_a_precursor_in_the_hidden_vector_is_used_and_padding_is_not():
         padded[900:2000],
         plain.with_columns(hidden=hidden)[2000:],
     ]
-    given = pl.concat(node.process([Batch(Kind.VERDICT, "d", part)], Clock(DAWN)) for part in parts)
+    given = pl.concat(node.process([Batch(Kind.VERDICT, "d", part)], Clock(MIN_TIME)) for part in parts)
     assert_frame_equal(given, narrow, check_exact=True)
 
 
@@ -103,7 +103,9 @@ def test_detectors_are_learned_apart_and_inspected_apart():
     settings = LogisticSettings(horizon=3)
     telling, blind = verdicts_of(announced()[0]), verdicts_of(announced(lead=20)[0])
     node = harness.make(settings)
-    given = node.process([Batch(Kind.VERDICT, "a", telling), Batch(Kind.VERDICT, "b", blind)], Clock(DAWN))
+    given = node.process(
+        [Batch(Kind.VERDICT, "a", telling), Batch(Kind.VERDICT, "b", blind)], Clock(MIN_TIME)
+    )
     assert_frame_equal(
         given, pl.concat(harness.run(settings, one) for one in (telling, blind)), check_exact=True
     )

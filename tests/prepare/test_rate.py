@@ -6,7 +6,7 @@ from oddflow.node import harness
 from oddflow.node.base import Clock
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY, MINUTE, SECOND
+from oddflow.records.times import DAY, MIN_TIME, MINUTE, SECOND
 from oddflow.specs.prepare import Rate
 
 
@@ -17,7 +17,7 @@ def rates(values, minutes=None):
     for size in (1, len(values)):
         node = harness.make(Rate(per="1m"))
         parts = [
-            node.process([Batch(Kind.READING, "in", part)], Clock(DAWN))
+            node.process([Batch(Kind.READING, "in", part)], Clock(MIN_TIME))
             for part in readings.iter_slices(size)
         ]
         results.append(pl.concat(parts))

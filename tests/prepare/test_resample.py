@@ -9,7 +9,7 @@ from oddflow.node import harness
 from oddflow.node.base import Clock
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY, HOUR, MINUTE, SECOND
+from oddflow.records.times import DAY, HOUR, MIN_TIME, MINUTE, SECOND
 from oddflow.specs.prepare import Resample
 
 
@@ -17,7 +17,7 @@ def at_minutes(minutes, values, **options):
     return harness.series(values, np.array(minutes) * MINUTE, **options)
 
 
-def feed(node, readings, watermark=DAWN, final=False):
+def feed(node, readings, watermark=MIN_TIME, final=False):
     batches = [] if readings is None else [Batch(Kind.READING, "in", readings)]
     given = node.process(batches, Clock(watermark, final))
     return [
@@ -34,7 +34,7 @@ def test_agrees_with_a_group_by_and_keeps_its_promises(aggregate, size):
         for sensor in "abc"
     )
     readings = readings.filter(random.random(900) < 0.8).sort("time", maintain_order=True)
-    node, parts, promised = harness.make(Resample(every="5m", aggregate=aggregate)), [], DAWN
+    node, parts, promised = harness.make(Resample(every="5m", aggregate=aggregate)), [], MIN_TIME
     for index, part in enumerate(readings.iter_slices(size), 1):
         clock = Clock(part["time"][-1] - 1, final=index * size >= readings.height)
         parts.append(node.process([Batch(Kind.READING, "in", part)], clock).with_columns(step=index))

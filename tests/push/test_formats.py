@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from polars import Series
 from polars.exceptions import ComputeError
 
-from oddflow.connectors.push import aside, formats
+from oddflow.connectors.push import formats, rejected
 from oddflow.connectors.push.json_leaves import leaves
 from oddflow.records.times import SECOND
 from tests.push.helpers import dropped, http_in, opened, post, rest, take, triples
@@ -95,7 +95,7 @@ def test_bad_parts_are_set_aside_and_the_rest_goes_on(read, tmp_path):
 
 
 def test_what_is_set_aside_is_bounded(tmp_path, monkeypatch):
-    monkeypatch.setattr(aside, "LARGEST_FILE", 50_000)
+    monkeypatch.setattr(rejected, "LARGEST_FILE", 50_000)
     with opened(http_in(), tmp_path) as source:
         for _ in range(8):
             post(source.settings.port, "m v=\n" * 5000 + "m v=1")

@@ -4,15 +4,15 @@ import time
 import pytest
 
 from oddflow.connectors.push import timeline
-from oddflow.connectors.push.spool import Sort, Spool
+from oddflow.connectors.push.spool import EntryKind, Spool
 from oddflow.errors import RunError
-from oddflow.records.times import DAWN, SECOND
+from oddflow.records.times import MIN_TIME, SECOND
 from tests.needs import wait_until
 from tests.push.helpers import dropped, http_in, opened, post, rest, take
 
 
 def bodies(spool):
-    return [entry.body for entry in spool.entries(spool.start) if entry.sort == Sort.DATA]
+    return [entry.body for entry in spool.entries(spool.start) if entry.sort == EntryKind.DATA]
 
 
 def written(folder, *texts):
@@ -131,9 +131,9 @@ def test_a_lost_spool_is_reported_and_the_flow_goes_on(tmp_path, caplog):
 
 
 def test_silence_moves_the_clock_in_a_replay_too_and_downtime_does_not(tmp_path, monkeypatch):
-    monkeypatch.setattr(timeline, "LULL", 0)
+    monkeypatch.setattr(timeline, "IDLE_AFTER", 0)
     with opened(http_in(), tmp_path) as source:
-        assert source.read().clock.watermark == DAWN
+        assert source.read().clock.watermark == MIN_TIME
         post(source.settings.port, "m,s=a v=1 1000")
         take(source, 1)
         state = source.snapshot()

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from oddflow.connectors.push.timeline import NO_READINGS, Timeline
 from oddflow.node.base import Context, Node
-from oddflow.records.times import DAWN, DAY, SECOND
+from oddflow.records.times import DAY, MIN_TIME, SECOND
 from tests.push.helpers import http_in
 
 NOW = 20_000 * DAY
@@ -16,15 +16,15 @@ class Clockwork:
     def __init__(self, lateness=1):
         self.timeline = Timeline(Node(http_in(), Context()), lateness * SECOND)
 
-    def at(self, now, deaf_since=None, **sensors):
+    def at(self, now, paused_since=None, **sensors):
         arrived = [
             (NOW + time * SECOND, name, "v", 0.0, "sensor", ord(name), ord(name), NOW + now * SECOND, 0)
             for name, times in sensors.items()
             for time in times
         ]
-        deaf = None if deaf_since is None else NOW + deaf_since * SECOND
+        paused = None if paused_since is None else NOW + paused_since * SECOND
         due = self.timeline.advance(
-            pl.DataFrame(arrived, NO_READINGS.schema, orient="row"), NOW + now * SECOND, deaf
+            pl.DataFrame(arrived, NO_READINGS.schema, orient="row"), NOW + now * SECOND, paused
         )
         return [(time - NOW) // SECOND for time in due["time"]]
 
@@ -35,9 +35,9 @@ class Clockwork:
 
 def test_the_clock_is_unknown_before_any_data():
     clock = Clockwork()
-    clock.at(0, deaf_since=-5)
+    clock.at(0, paused_since=-5)
     clock.at(500)
-    assert clock.timeline.watermark == DAWN
+    assert clock.timeline.watermark == MIN_TIME
 
 
 def test_points_wait_for_earlier_ones():
@@ -78,7 +78,7 @@ def test_downtime_is_no_silence_and_senders_get_time_to_catch_up():
     clock = Clockwork()
     clock.at(0, a=[0], b=[0])
     clock.at(1)
-    clock.at(600, deaf_since=1)
+    clock.at(600, paused_since=1)
     assert clock.at(602, a=[300, 600]) + clock.at(603) == [300, 600]
     clock.at(625, b=[300, 600])
     assert clock.watermark == 0
@@ -90,7 +90,7 @@ def test_pause_after_pause_does_not_stop_the_clock():
     clock = Clockwork()
     for now in range(0, 100, 10):
         clock.at(now, a=[now])
-        clock.at(now + 9, deaf_since=now + 1)
+        clock.at(now + 9, paused_since=now + 1)
     assert clock.watermark == 90
 
 

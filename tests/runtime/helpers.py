@@ -1,8 +1,8 @@
 import polars as pl
 from polars.testing import assert_frame_equal
 
-from oddflow.actors.pump import Controls
 from oddflow.actors.run import Run
+from oddflow.actors.scheduler import Controls
 from oddflow.flows.loader import load_flow
 from tests.launch import write_flow
 
@@ -35,7 +35,7 @@ def whole_graph(sensors=12, readings=1500):
 
 def run_here(folder, nodes, stop_at=None, **header):
     """Run in this process; with `stop_at`, as if a signal came after that many readings."""
-    controls = Controls(stopping=lambda: stop_at is not None and run.tally.readings >= stop_at)
+    controls = Controls(stopping=lambda: stop_at is not None and run.totals.readings >= stop_at)
     run = Run(load_flow(write_flow(folder, nodes, **header)), controls=controls)
     return run.execute()
 

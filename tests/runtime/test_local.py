@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from oddflow.actors.pump import Controls
 from oddflow.actors.run import Run
+from oddflow.actors.scheduler import Controls
 from oddflow.actors.supervisor import Supervisor
 from oddflow.evaluation.in_memory import Given, KeepingSink, Kept
 from oddflow.flows.model import Flow, FlowNode, Runtime
@@ -36,11 +36,11 @@ def test_results_do_not_depend_on_batches_or_shards(tmp_path, undisturbed, runti
 
 
 def test_every_reading_is_accounted_for(tmp_path):
-    tally = run_here(tmp_path, whole_graph(), runtime={"shards": 2, "batch_size": 999})
+    totals = run_here(tmp_path, whole_graph(), runtime={"shards": 2, "batch_size": 999})
     for node in ("detect", "fitted"):
-        counts = tally.counts[node]
-        assert counts["scored"] + counts["warming up"] + counts["invalid"] == tally.readings > 17_000
-    assert written(tmp_path / "verdicts.csv").height == 2 * tally.readings
+        counts = totals.counts[node]
+        assert counts["scored"] + counts["warming up"] + counts["invalid"] == totals.readings > 17_000
+    assert written(tmp_path / "verdicts.csv").height == 2 * totals.readings
 
 
 def test_two_sources_of_one_sensor_are_interleaved_in_time(tmp_path):
@@ -60,18 +60,18 @@ def test_sensors_beyond_the_limit_are_refused_and_counted(tmp_path, caplog):
         "in": {"type": "simulate.in", "sensors": 10, "readings": 20, "wires": ["d"]},
         "d": {"type": "detect.auto"},
     }
-    tally = run_here(tmp_path, nodes, runtime={"max_sensors": 7, "batch_size": 30})
-    assert (tally.sensors, tally.counts["runtime"]["dropped: over max_sensors"]) == (7, 60)
-    assert tally.counts["d"].total() == 140
+    totals = run_here(tmp_path, nodes, runtime={"max_sensors": 7, "batch_size": 30})
+    assert (totals.sensors, totals.counts["runtime"]["dropped: over max_sensors"]) == (7, 60)
+    assert totals.counts["d"].total() == 140
     assert caplog.text.count("max_sensors is reached") == 1
 
 
 def test_idle_sensors_are_evicted(tmp_path):
     source = {"type": "simulate.in", "sensors": 50, "readings": 400, "churn": 20, "wires": ["d"]}
     runtime = {"evict_after": "30m", "batch_size": 200}
-    tally = run_here(tmp_path, {"in": source, "d": {"type": "detect.auto"}}, runtime=runtime)
-    assert tally.sensors <= 110
-    assert tally.counts["runtime"]["sensors evicted"] >= 850
+    totals = run_here(tmp_path, {"in": source, "d": {"type": "detect.auto"}}, runtime=runtime)
+    assert totals.sensors <= 110
+    assert totals.counts["runtime"]["sensors evicted"] >= 850
 
 
 def flow_of(readings, detector, batch_size):
@@ -94,7 +94,7 @@ def test_a_sensor_waits_for_its_model_while_the_others_go_on(tmp_path):
     run = Run(flow)
     thread = threading.Thread(target=run.execute)
     thread.start()
-    wait_until(lambda: run.tally.waiting == 65 and run.tally.readings == 120)
+    wait_until(lambda: run.totals.waiting == 65 and run.totals.readings == 120)
     before = frames.gather(kept, Kind.VERDICT)
     assert run.inspect("fast")["detect"][0]["life"] == "warming"
     (tmp_path / "open").touch()
@@ -110,9 +110,9 @@ def test_a_fit_that_raises_keeps_the_old_model_and_is_reported(caplog):
     settings = MeanSettings(train_size=10, refit_every=10, swap_after=0, fail_above=5)
     flow, kept = flow_of(harness.series(np.repeat([1.0, 9.0, 2.0, 2.0], 10)), settings, batch_size=7)
     with caplog.at_level(logging.WARNING):
-        tally = Run(flow).execute()
+        totals = Run(flow).execute()
     assert frames.gather(kept, Kind.VERDICT)["expected"].to_list() == [None] * 10 + [1.0] * 20 + [2.0] * 10
-    assert (tally.counts["detect"]["fits"], tally.counts["detect"]["failed fits"]) == (2, 1)
+    assert (totals.counts["detect"]["fits"], totals.counts["detect"]["failed fits"]) == (2, 1)
     assert "ArithmeticError: too high" in caplog.text
 
 
@@ -138,7 +138,7 @@ def test_a_slow_sink_slows_the_source(monkeypatch):
     flow, _ = flow_of(harness.series(np.ones(500)), MeanSettings(train_size=1000), batch_size=10)
     seen = []
 
-    def progress(tally):
+    def progress(totals):
         if taken:
             seen.append(len(taken))
         if len(seen) > 12:

@@ -15,8 +15,8 @@ import polars as pl
 import pytest
 
 from oddflow.actors.checkpoints import FORMAT
-from oddflow.actors.pump import Controls
 from oddflow.actors.run import Run
+from oddflow.actors.scheduler import Controls
 from oddflow.flows.loader import load_flow
 from oddflow.flows.registry import node_types
 from tests.contract import inputs
@@ -45,7 +45,7 @@ def store():
         readings = inputs.readings().filter(pl.col("sensor").is_in(["pair", "plain"]))
         readings.select("time", "sensor", "field", "value").write_csv(Path(scratch, "readings.csv"))
         path = write_flow(scratch, every_processor(), state="state", runtime={"shards": 2, "batch_size": 30})
-        run = Run(load_flow(path), controls=Controls(stopping=lambda: run.tally.readings >= 1700))
+        run = Run(load_flow(path), controls=Controls(stopping=lambda: run.totals.readings >= 1700))
         run.execute()
         STORED.mkdir(exist_ok=True)
         shutil.make_archive(STORED / f"format-{FORMAT}", "zip", scratch)
@@ -61,15 +61,15 @@ def test_a_stored_flow_continues_where_it_stopped(tmp_path, archive, caplog):
     flow = load_flow(tmp_path / "test.yaml")
     before = {path.stem: written(path) for path in (tmp_path / "out").glob("detect.*")}
     with caplog.at_level(logging.WARNING):
-        tally = Run(flow).execute()
+        totals = Run(flow).execute()
     assert caplog.messages == [], "nothing may be reset"
-    assert 0 < tally.readings < 500
+    assert 0 < totals.readings < 500
     for name, earlier in before.items():
         verdicts = written(tmp_path / f"out/{name}.csv")
         assert verdicts.join(earlier, on=verdicts.columns, nulls_equal=True).height == earlier.height
         assert verdicts["time"].n_unique() == inputs.LENGTH
         assert not verdicts.select("time", "sensor", "field").is_duplicated().any()
-        assert not tally.counts[name]["warming up"], f"{name} lost its models"
+        assert not totals.counts[name]["warming up"], f"{name} lost its models"
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ from typing import Any
 
 import polars as pl
 
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 
 _ALL_LINES = 2**62
 _CHECKED_BYTES = 65_536
@@ -31,7 +31,7 @@ class Position:
     fingerprint: str
     marks: list[list[int]] = field(default_factory=list)
     lines: int = 0
-    latest: int = DAWN
+    latest: int = MIN_TIME
 
     @property
     def was_rewritten(self) -> bool:
@@ -66,7 +66,7 @@ class History:
                 for index, mark in enumerate(marks)
                 if all(later < mark[1] for _, later in marks[index + 1 :])
             ]
-            old.latest = DAWN
+            old.latest = MIN_TIME
         self._intact = {
             path for path in paths if path in self._positions and self._positions[path].starts(path)
         }

@@ -18,7 +18,7 @@ from oddflow.errors import InputError
 from oddflow.node.base import Chunk, Clock, Context, Source
 from oddflow.records import frames
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN
+from oddflow.records.times import MIN_TIME
 from oddflow.specs.files import FileIn
 
 _MAX_WARNINGS = 20
@@ -29,7 +29,7 @@ class FileSource(Source[FileIn]):
 
     def __init__(self, settings: FileIn, context: Context) -> None:
         super().__init__(settings, context)
-        self.memory = {"files": {}, "names": {}, "until": DAWN}
+        self.memory = {"files": {}, "names": {}, "until": MIN_TIME}
         self._order = TimeOrder()
         self._batches: Iterator[pl.DataFrame] = iter(())
         self._next: pl.DataFrame | None = None
@@ -57,7 +57,7 @@ class FileSource(Source[FileIn]):
         for pattern in self.settings.fields or []:
             if readers and not any(reader.has_field(pattern) for reader in readers):
                 raise InputError(f"{shown(readers[0].path)}: {readers[0].missing_field(pattern)}")
-        self.memory |= {"files": files, "until": DAWN}
+        self.memory |= {"files": files, "until": MIN_TIME}
         self._batches = self._order.batches(self.context.batch_size)
         self._next = next(self._batches, None)
 

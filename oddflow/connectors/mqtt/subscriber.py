@@ -10,7 +10,7 @@ from typing import Any
 from paho.mqtt.client import MQTTMessage
 
 from oddflow.connectors.mqtt.link import Link
-from oddflow.connectors.push.spool import Sort, Spool
+from oddflow.connectors.push.spool import EntryKind, Spool
 from oddflow.connectors.retry import Backoff, Unavailable
 from oddflow.errors import RunError
 from oddflow.node.base import POLL, Node
@@ -40,7 +40,7 @@ class Subscriber:
         # A crash between sync and acknowledgement makes the broker send a stored message again.
         self._recent: dict[bytes, int] = {}
         for entry in spool.latest():
-            if entry.sort == Sort.DATA:
+            if entry.sort == EntryKind.DATA:
                 self._remember(entry.label, entry.body)
         self._failure: Exception | None = None
         self._subscribed = threading.Event()

@@ -13,18 +13,18 @@ from typing import Any, Protocol, TypeVar
 
 import polars as pl
 
-from oddflow.connectors.push.aside import Aside
 from oddflow.connectors.push.formats import decoded, read_messages
 from oddflow.connectors.push.naming import Namer
 from oddflow.connectors.push.points import Points
-from oddflow.connectors.push.spool import Entry, Sort, Spool
+from oddflow.connectors.push.rejected import RejectedPoints
+from oddflow.connectors.push.spool import Entry, EntryKind, Spool
 from oddflow.connectors.push.timeline import NO_READINGS, Timeline
 from oddflow.errors import RunError
 from oddflow.node.base import POLL, Chunk, Clock, Context, Source
 from oddflow.node.state import State
 from oddflow.records import frames
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, MINUTE, SECOND
+from oddflow.records.times import MIN_TIME, MINUTE, SECOND
 from oddflow.specs.http import PushedIn
 
 S = TypeVar("S", bound=PushedIn)
@@ -72,7 +72,7 @@ class PushedSource(Source[S]):
         position = self.memory.get("position")
         self._spool = Spool(self.folder / "spool", self.settings.spool_size, position or 0)
         self._resources.callback(self._spool.close)
-        self._aside = Aside(self, self.folder / "set-aside.jsonl")
+        self._rejected = RejectedPoints(self, self.folder / "set-aside.jsonl")
         if position is not None and position < self._spool.start:
             self.log.warning("The spool in %s is gone, with all that came after the checkpoint.", self.folder)
         self.memory["position"] = max(position or self._bookmark(), self._spool.start)
@@ -90,8 +90,8 @@ class PushedSource(Source[S]):
     def wind_down(self) -> bool:
         """Take no more. Returns whether `read` has given all that was taken."""
         self._stop_listening()
-        self._timeline.hurry()
-        unread = (entry.sort == Sort.DATA for entry in self._spool.entries(self.memory["position"]))
+        self._timeline.stop_waiting()
+        unread = (entry.sort == EntryKind.DATA for entry in self._spool.entries(self.memory["position"]))
         return self._timeline.held.is_empty() and not any(unread)
 
     def read(self) -> Chunk:
@@ -99,12 +99,12 @@ class PushedSource(Source[S]):
         entries = self._next_entries(listening)
         if not entries:
             return Chunk(frames.empty(Kind.READING), Clock(self._timeline.watermark))
-        data = [entry for entry in entries if entry.sort == Sort.DATA]
-        last, deaf_since = entries[-1], None
-        if last.sort == Sort.PAUSE:
-            deaf_since = data[-1].arrival if data else self.memory["now"]
+        data = [entry for entry in entries if entry.sort == EntryKind.DATA]
+        last, paused_since = entries[-1], None
+        if last.sort == EntryKind.PAUSE:
+            paused_since = data[-1].arrival if data else self.memory["now"]
         readings = self._salvage(data) if data else NO_READINGS
-        due = self._timeline.advance(readings, last.arrival, deaf_since)
+        due = self._timeline.advance(readings, last.arrival, paused_since)
         return Chunk(due, Clock(self._timeline.watermark))
 
     def snapshot(self) -> State:
@@ -143,26 +143,26 @@ class PushedSource(Source[S]):
             return entries
         time.sleep(max(self._next_cut - time.monotonic(), 0))
         self._next_cut = time.monotonic() + POLL
-        clock_due = self._timeline.watermark > DAWN and abs(time.time_ns() - self.memory["now"]) >= SECOND
+        clock_due = self._timeline.watermark > MIN_TIME and abs(time.time_ns() - self.memory["now"]) >= SECOND
         if entries or clock_due or self._timeline.held.height or self._spool.end > self.memory["position"]:
             with contextlib.suppress(OSError):
                 self._spool.tick(listening)
             if not self._take(entries):
                 # The disk is full. What was acknowledged is given all the same.
-                entries.append(Entry(Sort.PAUSE, time.time_ns(), b"", b"", 0, 0))
+                entries.append(Entry(EntryKind.PAUSE, time.time_ns(), b"", b"", 0, 0))
         return entries
 
     def _take(self, entries: list[Entry]) -> bool:
         """Add to the entries of a chunk. Returns whether it is complete."""
         for entry in self._spool.entries(self.memory["position"]):
             self.memory["position"] = entry.end
-            if entry.sort == Sort.DAMAGE:
+            if entry.sort == EntryKind.DAMAGE:
                 self.log.error("%d bytes of the spool are damaged, and are skipped.", entry.end - entry.start)
                 self.drop("damaged in the spool")
                 continue
             entries.append(entry)
             size = entry.end - entries[0].start
-            if entry.sort != Sort.DATA or size >= self.context.batch_size * _BYTES_PER_READING:
+            if entry.sort != EntryKind.DATA or size >= self.context.batch_size * _BYTES_PER_READING:
                 return True
         return False
 
@@ -175,7 +175,9 @@ class PushedSource(Source[S]):
                 return pl.concat([self._salvage(entries[:half]), self._salvage(entries[half:])])
             self.log.debug("The parser failed.", exc_info=True)
         [entry] = entries
-        self._aside.put(decoded([entry.body]).select("text", reason=pl.lit("unreadable"), time=entry.arrival))
+        self._rejected.add(
+            decoded([entry.body]).select("text", reason=pl.lit("unreadable"), time=entry.arrival)
+        )
         return NO_READINGS
 
     def _readings(self, entries: list[Entry]) -> pl.DataFrame:
@@ -195,17 +197,17 @@ class PushedSource(Source[S]):
         values = values.with_columns(
             reason=pl.when(moment > pl.col("arrival") + FURTHEST_AHEAD)
             .then(pl.lit("time far in the future"))
-            .when(moment <= DAWN)
+            .when(moment <= MIN_TIME)
             .then(pl.lit("timestamp out of range"))
             .otherwise("fault")
         )
-        self._set_aside(points.bad.hstack(origins[points.bad["entry"]]), values.drop_nulls("reason"))
+        self._reject(points.bad.hstack(origins[points.bad["entry"]]), values.drop_nulls("reason"))
         values = values.filter(pl.col("reason").is_null())
         return frames.readings(values).hstack(values["arrival", "start"])
 
-    def _set_aside(self, unread: pl.DataFrame, refused: pl.DataFrame) -> None:
+    def _reject(self, unread: pl.DataFrame, refused: pl.DataFrame) -> None:
         if refused.height:
             text = pl.format("{} {}={} {}", "sensor", "field", "value", "time")
             unread = pl.concat([unread, refused.with_columns(text=text)[unread.columns]])
         if unread.height:
-            self._aside.put(unread.select("reason", "topic", "text", time="arrival"))
+            self._rejected.add(unread.select("reason", "topic", "text", time="arrival"))

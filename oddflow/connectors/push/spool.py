@@ -32,7 +32,7 @@ _FRAME = struct.Struct("<BqII")
 _LARGEST_SEGMENT = 16 * 2**20
 
 
-class Sort(IntEnum):
+class EntryKind(IntEnum):
     DATA = 0
     # The source was listening up to now.
     TICK = 1
@@ -89,13 +89,13 @@ class Spool:
             if self.is_full:
                 self._interrupted = True
                 raise OSError(errno.ENOSPC, "it has reached `spool_size`")
-            self._write([(Sort.DATA, label, body) for label, body in items], durable=True)
+            self._write([(EntryKind.DATA, label, body) for label, body in items], durable=True)
 
     def tick(self, listening: bool = True) -> None:
         """Record the time. It is durable only after the next `append` or `sync`."""
         with self._lock:
             self._interrupted |= self.is_full or not listening
-            self._write([] if self._interrupted else [(Sort.TICK, b"", b"")], durable=False)
+            self._write([] if self._interrupted else [(EntryKind.TICK, b"", b"")], durable=False)
 
     def interrupt(self) -> None:
         """Note that senders could not deliver."""
@@ -136,7 +136,7 @@ class Spool:
     def _recover(self) -> int:
         """Cut off what a crash left half written, which was never acknowledged. Returns the end."""
         base = self._bases[-1]
-        whole = (entry.end for entry in self._scan(base, base) if entry.sort != Sort.DAMAGE)
+        whole = (entry.end for entry in self._scan(base, base) if entry.sort != EntryKind.DAMAGE)
         end = max(whole, default=base)
         self._file = os.open(self._path(base), os.O_WRONLY)
         os.ftruncate(self._file, end - base)
@@ -157,16 +157,21 @@ class Spool:
                     if entry is None:
                         following = data.find(_MAGIC, at + 1)
                         entry = Entry(
-                            Sort.DAMAGE, 0, b"", b"", base + at, base + (size if following < 0 else following)
+                            EntryKind.DAMAGE,
+                            0,
+                            b"",
+                            b"",
+                            base + at,
+                            base + (size if following < 0 else following),
                         )
                     yield entry
                     at = entry.end - base
 
-    def _write(self, entries: list[tuple[Sort, bytes, bytes]], durable: bool) -> None:
+    def _write(self, entries: list[tuple[EntryKind, bytes, bytes]], durable: bool) -> None:
         if self._closed:
             raise OSError(errno.EBADF, "the flow is stopping")
         if self._interrupted:
-            entries = [(Sort.PAUSE, b"", b""), *entries]
+            entries = [(EntryKind.PAUSE, b"", b""), *entries]
         self._interrupted = True
         if self._file is None or self.end - self._bases[-1] >= self.segment_size:
             self._begin_segment()
@@ -187,7 +192,7 @@ class Spool:
         self.end += len(data)
         self._interrupted = False
 
-    def _encode(self, sort: Sort, label: bytes, body: bytes) -> bytes:
+    def _encode(self, sort: EntryKind, label: bytes, body: bytes) -> bytes:
         # No two arrive at once, but a clock that is set back is followed.
         now = time.time_ns()
         self._arrival = self._arrival + 1 if 0 <= self._arrival - now < SECOND else now

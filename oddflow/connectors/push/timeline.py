@@ -7,10 +7,10 @@ import polars as pl
 from oddflow.node.base import Node
 from oddflow.records import frames
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, SECOND
+from oddflow.records.times import MIN_TIME, SECOND
 
-# Telegraf delivers every 10 s. A shorter lull is no sign that time has passed without readings.
-LULL = 12 * SECOND
+# Telegraf delivers every 10 s. A shorter pause is no sign that time has passed without readings.
+IDLE_AFTER = 12 * SECOND
 # After a pause, senders have as long as it lasted, up to this, to deliver what they kept.
 LONGEST_GRACE = 30 * SECOND
 MOST_HELD = 2_000_000
@@ -20,14 +20,14 @@ NO_READINGS = pl.DataFrame(schema={**frames.SCHEMAS[Kind.READING], **_ORIGIN})
 
 
 class Timeline:
-    """A reading is ripe `lateness` after its arrival. It is then given, with all of its sensor that are earlier."""
+    """A reading is ready `lateness` after its arrival. It is then given, with all of its sensor that are earlier."""
 
     def __init__(self, node: Node[Any], lateness: int) -> None:
         self._lateness = lateness
         self._frames, self._memory = node.frames, node.memory
         self._frames["held"] = NO_READINGS
         # `idle` is the time listened since `newest` last rose, and `anchor` the event time when that began.
-        self._memory.update(watermark=DAWN, newest=DAWN, anchor=DAWN, now=0, idle=0, grace=0)
+        self._memory.update(watermark=MIN_TIME, newest=MIN_TIME, anchor=MIN_TIME, now=0, idle=0, grace=0)
 
     @property
     def watermark(self) -> int:
@@ -37,47 +37,47 @@ class Timeline:
     def held(self) -> pl.DataFrame:
         return self._frames["held"]
 
-    def advance(self, arrived: pl.DataFrame, now: int, deaf_since: int | None = None) -> pl.DataFrame:
-        """The readings due at `now`. From `deaf_since` until then, nothing could be taken."""
+    def advance(self, arrived: pl.DataFrame, now: int, paused_since: int | None = None) -> pl.DataFrame:
+        """The readings due at `now`. From `paused_since` until then, nothing could be taken."""
         held = pl.concat([self.held, arrived])
-        ripe = held.select(~pl.col("arrival").is_between(now - self._lateness, now, "right")).to_series()
+        ready = held.select(~pl.col("arrival").is_between(now - self._lateness, now, "right")).to_series()
         if held.height > MOST_HELD:
-            ripe |= pl.int_range(held.height, eager=True) < held.height - MOST_HELD
+            ready |= pl.int_range(held.height, eager=True) < held.height - MOST_HELD
         before = self.watermark
-        self._move(held.filter(ripe), now, deaf_since)
+        self._move(held.filter(ready), now, paused_since)
         if held.is_empty():
             return held.drop(*_ORIGIN)
         time = pl.col("time")
         # One that was late anyway waits its whole time, for the others of its sensor.
-        called = ripe | held["time"].is_between(before, self.watermark, "right")
-        latest = pl.when("called").then(time).otherwise(DAWN).max().over("sid")
+        called = ready | held["time"].is_between(before, self.watermark, "right")
+        latest = pl.when("called").then(time).otherwise(MIN_TIME).max().over("sid")
         due = held.with_columns(called=called).select(time <= latest).to_series()
         self._frames["held"] = held.filter(~due)
         return held.filter(due).drop(*_ORIGIN).sort("time", maintain_order=True)
 
-    def hurry(self) -> None:
+    def stop_waiting(self) -> None:
         """Nothing more will arrive, so nothing need wait."""
         self._lateness = 0
 
-    def _move(self, ripe: pl.DataFrame, now: int, deaf_since: int | None) -> None:
+    def _move(self, ready: pl.DataFrame, now: int, paused_since: int | None) -> None:
         memory, horizon = self._memory, now - self._lateness
-        listened = max((now if deaf_since is None else deaf_since) - memory["now"], 0)
+        listened = max((now if paused_since is None else paused_since) - memory["now"], 0)
         memory["now"] = now
         memory["idle"] += listened
         memory["grace"] = max(memory["grace"] - listened, 0)
-        times = ripe.select(pl.min_horizontal("time", "arrival")).to_series()
+        times = ready.select(pl.min_horizontal("time", "arrival")).to_series()
         if (row := times.arg_max()) is not None and times[row] > memory["newest"]:
-            memory["newest"], memory["idle"] = times[row], max(horizon - ripe["arrival"][row], 0)
+            memory["newest"], memory["idle"] = times[row], max(horizon - ready["arrival"][row], 0)
             memory["anchor"] = max(memory["newest"], self.watermark)
-        if memory["newest"] == DAWN:
+        if memory["newest"] == MIN_TIME:
             return
         reached = memory["newest"]
-        if deaf_since is not None:
-            memory["grace"] = min(memory["grace"] + max(now - deaf_since, 0), LONGEST_GRACE)
-        if deaf_since is not None or memory["grace"]:
+        if paused_since is not None:
+            memory["grace"] = min(memory["grace"] + max(now - paused_since, 0), LONGEST_GRACE)
+        if paused_since is not None or memory["grace"]:
             memory["anchor"], memory["idle"] = max(reached, self.watermark), 0
             # What came before a pause counts at once, or pause after pause would stop the clock.
-            reached = self.watermark if deaf_since is None else reached
-        elif memory["idle"] >= LULL:
+            reached = self.watermark if paused_since is None else reached
+        elif memory["idle"] >= IDLE_AFTER:
             reached = memory["anchor"] + memory["idle"]
         memory["watermark"] = max(self.watermark, min(reached, horizon))

@@ -13,7 +13,7 @@ from oddflow.records import frames
 from oddflow.records.compiled import Array
 from oddflow.records.keys import combine_ids, text_ids
 from oddflow.records.kinds import Cause, Kind
-from oddflow.records.times import DAWN, NEVER, SECOND, format_duration, parse_moment
+from oddflow.records.times import MIN_TIME, NEVER, SECOND, format_duration, parse_moment
 from oddflow.specs.simulate import FAULTS, SimulateIn
 
 DEFAULT_START = "2025-01-06T00:00:00Z"
@@ -56,7 +56,7 @@ class Simulator(SlicedSource[SimulateIn]):
         count = max(min(wanted, due * settings.sensors - first), 0)
         self.memory["position"] = first + count
         complete = (first + count) // settings.sensors
-        watermark = start + (complete - 1) * settings.interval if complete else DAWN
+        watermark = start + (complete - 1) * settings.interval if complete else MIN_TIME
         return (start, first, count) if count else None, Clock(watermark, final=complete >= ticks)
 
     def fetch(self, plan: Slice | None) -> pl.DataFrame:

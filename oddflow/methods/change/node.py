@@ -8,7 +8,7 @@ import polars as pl
 
 from oddflow.methods.change import histograms, state, trend, wander
 from oddflow.methods.change.kernel import find_changes
-from oddflow.methods.gate import Gate
+from oddflow.methods.validator import ReadingValidator
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import column
@@ -27,7 +27,7 @@ class ChangeTest(Processor[C]):
     def __init__(self, settings: C, context: Context, longest_rise: int = 0, ratio: float = 0.0) -> None:
         super().__init__(settings, context)
         limits = DetectorSettings.model_validate(settings.model_dump(include={"valid_range", "sentinels"}))
-        self._gate = Gate(self, limits, joint=True)
+        self._validator = ReadingValidator(self, limits, joint=True)
         self._rules = np.array(
             [(settings.slide_size, longest_rise, ratio, settings.allow_wander)], state.RULES
         )
@@ -41,7 +41,7 @@ class ChangeTest(Processor[C]):
         readings = frames.gather(batches, Kind.READING)
         if not readings.height:
             return frames.empty(Kind.CHANGE)
-        frame = self._gate.admit(readings)
+        frame = self._validator.admit(readings)
         values = column(frame, "values")
         self._widen(values.shape[1])
         rows = self.units.rows(frame, "life")
@@ -54,7 +54,7 @@ class ChangeTest(Processor[C]):
         return changes.select(frames.SCHEMAS[Kind.CHANGE].keys())
 
     def inspect(self, sid: int) -> list[dict[str, Any]]:
-        known = self._gate.readings_of(sid)
+        known = self._validator.readings_of(sid)
         row = self.units.find(np.array([known[2]], np.uint64))[0] if known else -1
         if row < 0:
             return []

@@ -71,9 +71,9 @@ class SharedDlstm(Detector[DlstmSettings]):
             parts = [part.filter(field=job.id) for part in self.history()]
         except InputError as error:
             return FitResult(job.node, job.id, {"unreadable": np.array(True)}, str(error))
-        # A gate of its own finds the history's invalid and repeated readings.
-        gate = type(self)(self.settings, self.context).gate
-        valid = gate.admit(pl.concat(parts), None).filter(mark=0).sort("sensor", maintain_order=True)
+        # A validator of its own finds the history's invalid and repeated readings.
+        validator = type(self)(self.settings, self.context).validator
+        valid = validator.admit(pl.concat(parts), None).filter(mark=0).sort("sensor", maintain_order=True)
         series = [
             own["value"].to_numpy(writable=True)
             for own in valid.partition_by("sensor")

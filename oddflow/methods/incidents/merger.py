@@ -23,7 +23,7 @@ from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.state import State, stack
 from oddflow.records.compiled import Array
 from oddflow.records.frames import Batch
-from oddflow.records.times import DAWN, MINUTE, NEVER, SECOND
+from oddflow.records.times import MIN_TIME, MINUTE, NEVER, SECOND
 from oddflow.specs.incidents import IncidentSettings
 
 # Past this many events waiting for a watermark that does not come, the older half is let go.
@@ -121,7 +121,7 @@ class Merger(Processor[IncidentSettings]):
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         if arrived := [batch.frame for batch in batches if batch.frame.height]:
             self._hold(stack([self._held.rechunk() if self._held.n_chunks() > 64 else self._held, *arrived]))
-        watermark = clock.watermark if clock.watermark < NEVER else DAWN
+        watermark = clock.watermark if clock.watermark < NEVER else MIN_TIME
         until = NEVER if clock.final else watermark
         if self._held.height > MAX_HELD and not clock.final:
             middle = int(np.median(self._held["time"].to_numpy()))

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from oddflow.records.keys import matches
-from oddflow.records.times import DAWN, NEVER, parse_moment
+from oddflow.records.times import MIN_TIME, NEVER, parse_moment
 from oddflow.specs.incidents import Mute
 
 
@@ -19,9 +19,9 @@ def unmuted_time(frame: pl.DataFrame, rules: Sequence[Mute], timezone: str) -> p
     time = pl.col("time")
     rows = frame.lazy().select("time", "sensor", "field")
     # In order of their starts, so that one rule can hand over to the next.
-    for rule in sorted(rules, key=lambda rule: moment(rule.start, DAWN)):
+    for rule in sorted(rules, key=lambda rule: moment(rule.start, MIN_TIME)):
         stop = moment(rule.stop, NEVER)
         chosen = matches(pl.col("sensor"), rule.sensors) & matches(pl.col("field"), rule.fields)
-        muted = chosen & (time >= moment(rule.start, DAWN)) & (time < stop)
+        muted = chosen & (time >= moment(rule.start, MIN_TIME)) & (time < stop)
         rows = rows.with_columns(time=pl.when(muted).then(pl.lit(stop, pl.Int64)).otherwise(time))
     return rows.collect()["time"]

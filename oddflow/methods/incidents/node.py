@@ -29,7 +29,7 @@ from oddflow.records.compiled import Array, column
 from oddflow.records.frames import CAUSES, Batch
 from oddflow.records.keys import text_id
 from oddflow.records.kinds import Cause, Kind, Mark
-from oddflow.records.times import DAWN, NEVER
+from oddflow.records.times import MIN_TIME, NEVER
 from oddflow.specs.incidents import IncidentSettings
 
 # Rows taken at a time, which bounds the room set aside for their events.
@@ -54,7 +54,7 @@ class Incidents(Processor[IncidentSettings]):
         self._idle = context.evict_after or NEVER
         self._origins: dict[str, np.uint64] = {}
         self._events = np.zeros(0, EVENT)
-        self.memory["watermark"] = DAWN
+        self.memory["watermark"] = MIN_TIME
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         found = []
@@ -68,7 +68,7 @@ class Incidents(Processor[IncidentSettings]):
             }
             for frame in batch.frame.iter_slices(_CHUNK):
                 found += take[batch.kind](frame, self._origins[batch.origin])
-        watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else DAWN)
+        watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else MIN_TIME)
         found += self._pass_time(watermark, clock.final)
         self.memory["watermark"] = watermark
         if not found:
@@ -196,7 +196,7 @@ class Incidents(Processor[IncidentSettings]):
         _forget(table, ~(table["rhythm"]["known"] | table["rhythm"]["waits"]))
         for lane, table in self._series.items():
             series = table["series"]
-            rows = np.flatnonzero(series["known"] & (series["last"] <= max(watermark - self._idle, DAWN)))
+            rows = np.flatnonzero(series["known"] & (series["last"] <= max(watermark - self._idle, MIN_TIME)))
             events = np.zeros(len(rows), EVENT)
             if count := tracks.expire(series, table["track"], events, rows, self._idle):
                 found.append(identify(events[:count], lane, table["key"], table["sid"], table.labels))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from oddflow.records.times import DAWN, NEVER
+from oddflow.records.times import MIN_TIME, NEVER
 
 # This many incidents in a window are never held back to see whether a storm follows.
 HANDFUL = 3
@@ -40,11 +40,11 @@ class Storm:
 class Weather:
     """How many incidents open in one lane, counted in windows of about one reading's interval."""
 
-    window_end: int = DAWN
+    window_end: int = MIN_TIME
     count: int = 0
     usual: float = 0.0
     # No storm starts before this time: the events ahead have been looked at.
-    clear_until: int = DAWN
+    clear_until: int = MIN_TIME
 
     def advance(self, time: int, window: int, stormy: bool) -> None:
         if self.window_end - time > 2 * window:  # A slower sensor began this window.

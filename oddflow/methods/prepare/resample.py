@@ -11,7 +11,7 @@ from oddflow.records import frames
 from oddflow.records.compiled import Array, column, kernel
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
-from oddflow.records.times import DAWN, DAY, NEVER, WEEK
+from oddflow.records.times import DAY, MIN_TIME, NEVER, WEEK
 from oddflow.specs.prepare import Resample
 
 _AGGREGATES = ("mean", "min", "max", "sum", "first", "last", "count")
@@ -60,10 +60,12 @@ class Resampler(Processor[Resample]):
         )  # fmt: skip
 
         self._unfinished_from = None
-        if DAWN < clock.watermark < NEVER and not clock.final:
+        if MIN_TIME < clock.watermark < NEVER and not clock.final:
             self._unfinished_from = self._starts(pl.Series([clock.watermark + 1]))[0]
         finished_before = NEVER if clock.final or clock.watermark >= NEVER else self._unfinished_from
-        last_rows, last = self._end_intervals(DAWN if finished_before is None else finished_before, dropped)
+        last_rows, last = self._end_intervals(
+            MIN_TIME if finished_before is None else finished_before, dropped
+        )
 
         rows, intervals = np.concatenate([ended_rows, last_rows]), np.concatenate([ended, last])
         left_out = intervals["readings"] - np.maximum(intervals["valid"], 1)
@@ -120,7 +122,7 @@ def _accumulate(
     for i in range(len(times)):
         sensor, interval, start = sensors[sensor_rows[i]], series[series_rows[i]], starts[i]
         if not sensor["known"]:
-            sensor["known"], sensor["start"] = True, DAWN
+            sensor["known"], sensor["start"] = True, MIN_TIME
         # One timestamp far in the future is forgotten when the sensor carries on before it.
         if (
             sensor["open"]

@@ -4,7 +4,7 @@ from typing import Any
 
 import polars as pl
 
-from oddflow.methods.gate import Gate
+from oddflow.methods.validator import ReadingValidator
 from oddflow.node.base import Node
 from oddflow.records.kinds import Mark
 from oddflow.specs.detector import DetectorSettings
@@ -13,11 +13,13 @@ from oddflow.specs.detector import DetectorSettings
 class Screen:
     def __init__(self, node: Node[Any], sentinels: list[float]) -> None:
         self._node = node
-        self._gate = Gate(node, DetectorSettings.model_validate({"sentinels": sentinels}), joint=False)
+        self._validator = ReadingValidator(
+            node, DetectorSettings.model_validate({"sentinels": sentinels}), joint=False
+        )
 
     def admit(self, readings: pl.DataFrame) -> pl.DataFrame:
         """The readings that are in order, with the column `valid`."""
-        marks = self._gate.admit(readings)["mark"]
+        marks = self._validator.admit(readings)["mark"]
         for mark in (Mark.LATE, Mark.DUPLICATE):
             self._node.drop(f"{mark.name.lower()} reading", int((marks == mark.value).sum()))
         return readings.with_columns(valid=marks == 0).filter((marks == 0) | (marks == Mark.INVALID.value))

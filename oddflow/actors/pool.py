@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from oddflow.actors.backend import Actor, Backend, Pending
-from oddflow.actors.checkpoints import CENSUS, Stored, describe_task
+from oddflow.actors.checkpoints import SENSOR_REGISTRY, Stored, describe_task
 from oddflow.actors.local import LocalBackend
 from oddflow.actors.sources import SourceActor
 from oddflow.actors.stage import LATER_LAYERS, Stage, Step
@@ -20,7 +20,7 @@ from oddflow.actors.worker import Setup
 from oddflow.flows.plan import Layer, Task
 from oddflow.node.base import SlicedSource
 
-# Steps in flight beyond one per reader. A slow sink fills them, and the sources wait.
+# Steps in progress beyond one per reader. A slow sink fills them, and the sources wait.
 SPARE_STEPS = 2
 MAX_READERS = 16
 
@@ -32,7 +32,7 @@ class Call:
 
 
 @dataclass
-class Flight:
+class StepCalls:
     """The calls of one step, each to end in a report."""
 
     sources: dict[str, Call] = field(default_factory=dict)
@@ -41,7 +41,7 @@ class Flight:
     others: list[Call] = field(default_factory=list)
 
 
-class Crew:
+class ActorPool:
     def __init__(self, setup: Setup, backend: Backend) -> None:
         self.setup = setup
         self.backend = backend
@@ -53,10 +53,10 @@ class Crew:
         self._here = LocalBackend()
         self._backends: dict[Actor, Backend] = {}
 
-    def hire(self) -> None:
+    def start(self) -> None:
         setup, routing = self.setup, self.setup.routing
         for task in setup.plan.layer(Layer.SOURCE):
-            self._hire_source(task)
+            self._start_source(task)
         if any(task.settings.fitted for task in setup.plan.tasks.values()):
             wanted = setup.plan.flow.runtime.retrainers
             retrainers = routing.shards if wanted == "auto" else wanted
@@ -82,7 +82,7 @@ class Crew:
         return [*self.sources.values(), *(actor for actors in self.stages.values() for actor in actors)]
 
     @property
-    def everyone(self) -> list[Actor]:
+    def all_actors(self) -> list[Actor]:
         return list(self._backends)
 
     def call(self, actor: Actor, method: str, *arguments: Any) -> Call:
@@ -94,51 +94,53 @@ class Crew:
     def stored_tasks(self) -> dict[str, Stored]:
         plan = self.setup.plan
         tasks = {n: describe_task(t, self._instances(t.layer), plan.flow) for n, t in plan.tasks.items()}
-        return tasks | {CENSUS: Stored("", 1, len(self.setup.routing))}
+        return tasks | {SENSOR_REGISTRY: Stored("", 1, len(self.setup.routing))}
 
-    def launch(self, step: Step, reading: Collection[str], plans: dict[str, Any]) -> Flight:
+    def launch(self, step: Step, reading: Collection[str], plans: dict[str, Any]) -> StepCalls:
         """Start a step that takes a batch from each of these sources; the sliced ones have been planned."""
-        flight, lanes = Flight(plans=plans), len(self.setup.routing)
-        parcels: dict[Layer, list[list[Pending]]] = {
+        calls, shards = StepCalls(plans=plans), len(self.setup.routing)
+        transfers: dict[Layer, list[list[Pending]]] = {
             layer: [[] for _ in actors] for layer, actors in self.stages.items()
         }
         for name in reading:
             if name in plans:
                 reader = self.readers[name][step.number % len(self.readers[name])]
-                report, *shares = reader.call_many(1 + lanes, "fetch", plans[name])
+                report, *shares = reader.call_many(1 + shards, "fetch", plans[name])
             else:
-                report, *shares = self.sources[name].call_many(1 + lanes, "read")
-            flight.sources[name] = Call(self.backend, report)
-            for lane, share in enumerate(shares):
-                parcels[Layer.SHARD][lane].append(share)
+                report, *shares = self.sources[name].call_many(1 + shards, "read")
+            calls.sources[name] = Call(self.backend, report)
+            for shard, share in enumerate(shares):
+                transfers[Layer.SHARD][shard].append(share)
         for layer, actors in self.stages.items():
-            for lane, actor in enumerate(actors):
-                report, *given = actor.call_many(1 + len(LATER_LAYERS), "step", step, *parcels[layer][lane])
-                (flight.shards if layer is Layer.SHARD else flight.others).append(Call(self.backend, report))
-                for later, parcel in zip(LATER_LAYERS, given, strict=True):
-                    if later > layer and later in parcels:
-                        parcels[later][lane % len(parcels[later])].append(parcel)
-        return flight
+            for shard, actor in enumerate(actors):
+                report, *given = actor.call_many(
+                    1 + len(LATER_LAYERS), "step", step, *transfers[layer][shard]
+                )
+                (calls.shards if layer is Layer.SHARD else calls.others).append(Call(self.backend, report))
+                for later, transfer in zip(LATER_LAYERS, given, strict=True):
+                    if later > layer and later in transfers:
+                        transfers[later][shard % len(transfers[later])].append(transfer)
+        return calls
 
     def relay_logs(self, wait: bool = False) -> None:
-        self.backend.relay_logs([*self.everyone, *filter(None, [self._supervisor])], wait)
+        self.backend.relay_logs([*self.all_actors, *filter(None, [self._supervisor])], wait)
 
-    def dismiss(self, grace: float) -> None:
+    def stop(self, grace: float) -> None:
         """Give the actors a moment to close their nodes, and end them."""
-        calls = self.call_all(self.everyone, "close")
+        calls = self.call_all(self.all_actors, "close")
         if self._supervisor:
             calls.append(Call(self.backend, self._supervisor.call("close")))
         deadline = time.monotonic() + grace
         with contextlib.suppress(Exception):
             if all(call.backend.done(call.pending, max(deadline - time.monotonic(), 0)) for call in calls):
                 self.relay_logs(wait=True)
-        for actor in filter(None, [*self.everyone, self._supervisor]):
+        for actor in filter(None, [*self.all_actors, self._supervisor]):
             actor.kill()
 
     def _instances(self, layer: Layer) -> int:
         return 1 if layer in (Layer.SOURCE, Layer.FLEET) else len(self.setup.routing)
 
-    def _hire_source(self, task: Task) -> None:
+    def _start_source(self, task: Task) -> None:
         if issubclass(pkgutil.resolve_name(task.settings.implementation), SlicedSource):
             self.sources[task.name] = self._spawn(self._here, "Planner", SourceActor, task)
             self.readers[task.name] = [

@@ -14,7 +14,7 @@ from pathlib import Path
 import psutil
 
 
-class Janitor:
+class RayCleanup:
     """Looks after the processes that this one starts from now on."""
 
     def __init__(self, folder: Path) -> None:
@@ -22,7 +22,7 @@ class Janitor:
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, text=True, start_new_session=True)
         self._earlier = set(psutil.Process().children(recursive=True))
 
-    def take_over(self) -> None:
+    def watch_started(self) -> None:
         for process in self._started():
             print(process.pid, file=self._process.stdin, flush=True)
 

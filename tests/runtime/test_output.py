@@ -1,7 +1,7 @@
 import pytest
 from polars.testing import assert_frame_equal
 
-from oddflow.actors.parcel import PACKED_FROM, Output
+from oddflow.actors.output import PACKED_FROM, Output
 from oddflow.node.base import Clock
 from tests.contract import inputs
 

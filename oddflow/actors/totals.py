@@ -12,7 +12,7 @@ RATE_SECONDS = 10
 
 
 @dataclass
-class Tally:
+class RunTotals:
     started: float = field(default_factory=time.monotonic)
     counts: dict[str, Counter[str]] = field(default_factory=dict)
     readings: int = 0
@@ -21,8 +21,8 @@ class Tally:
     watermark: int | None = None
     checkpoint: int | None = None
     recoveries: int = 0
-    # When a step last came through, and when the first one set out.
-    moved: float = field(default_factory=time.monotonic)
+    # When a step last finished, and when the first one started.
+    last_step_at: float = field(default_factory=time.monotonic)
     flowing_since: float | None = None
     _recent: deque[tuple[float, int]] = field(default_factory=deque)
 
@@ -31,25 +31,25 @@ class Tally:
         for node, counts in report.counts.items():
             self.counts.setdefault(node, Counter()).update(counts)
 
-    def stepped(self) -> None:
-        self.moved = time.monotonic()
-        self._recent.append((self.moved, self.readings))
-        while len(self._recent) > 2 and self._recent[1][0] < self.moved - RATE_SECONDS:
+    def record_step(self) -> None:
+        self.last_step_at = time.monotonic()
+        self._recent.append((self.last_step_at, self.readings))
+        while len(self._recent) > 2 and self._recent[1][0] < self.last_step_at - RATE_SECONDS:
             self._recent.popleft()
 
-    def mark(self) -> Report:
-        """The totals now, for `return_to` when the flow returns to a checkpoint."""
+    def snapshot(self) -> Report:
+        """The totals now, for `restore` when the flow returns to a checkpoint."""
         return Report(
             {node: dict(counts) for node, counts in list(self.counts.items())}, readings=self.readings
         )
 
-    def return_to(self, mark: Report) -> None:
+    def restore(self, snapshot: Report) -> None:
         self.counts, self.readings = {}, 0
         self._recent.clear()
-        self.add(mark)
+        self.add(snapshot)
 
     def total(self, *prefixes: str) -> int:
-        everything = self.mark().counts.values()
+        everything = self.snapshot().counts.values()
         return sum(n for counts in everything for what, n in counts.items() if what.startswith(prefixes))
 
     def health(self) -> Health:

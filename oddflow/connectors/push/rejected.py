@@ -15,13 +15,13 @@ _ROWS_AT_A_TIME = 200
 _LONGEST_TEXT = 1000
 
 
-class Aside:
+class RejectedPoints:
     def __init__(self, node: Node[Any], path: Path) -> None:
         self._node = node
         self._path = path
         self._told: set[str] = set()
 
-    def put(self, rows: pl.DataFrame) -> None:
+    def add(self, rows: pl.DataFrame) -> None:
         """`rows` has `time` (of arrival), `reason`, `text`, and perhaps more."""
         for (reason,), part in rows.group_by("reason", maintain_order=True):
             self._node.drop(reason, part.height)

@@ -7,7 +7,7 @@ from oddflow.node.settings import Settings
 from oddflow.records.compiled import column
 
 
-class Census(Node[Settings]):
+class SensorRegistry(Node[Settings]):
     def __init__(self, context: Context) -> None:
         super().__init__(Settings(), context)
         self.sensors = self.table("sensors", labels=["sensor"])
@@ -17,8 +17,8 @@ class Census(Node[Settings]):
         """The readings of known sensors, and of new ones while this shard has fewer than `allowed`."""
         room = max(allowed - self.sensors.size, 0)
         if readings.height > room:
-            strangers = readings.filter(self.sensors.find(column(readings, "sid")) < 0)
-            refused = strangers.unique("sid", maintain_order=True)[room:]
+            unknown = readings.filter(self.sensors.find(column(readings, "sid")) < 0)
+            refused = unknown.unique("sid", maintain_order=True)[room:]
             if refused.height:
                 admitted = readings.filter(~pl.col("sid").is_in(refused["sid"].implode()))
                 self.drop("over max_sensors", readings.height - admitted.height)
