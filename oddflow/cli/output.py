@@ -47,12 +47,28 @@ class _Handler(logging.Handler):
             print(line, file=sys.stderr, flush=True)
 
 
+class _Compiling(logging.Filter):
+    """Keeps the compiler's messages, from whichever actor, for the progress line."""
+
+    latest = ""
+    first_at = last_at = 0.0
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        self.latest, self.last_at = record.getMessage(), time.monotonic()
+        self.first_at = self.first_at or self.last_at
+        return False
+
+
+compiling = _Compiling()
+
+
 def start_logging(style: LogFormat = LogFormat.PLAIN) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names that the terminal's encoding lacks
     log.handlers = [_Handler(style)]
     log.setLevel(logging.INFO)
     log.propagate = False
+    logging.getLogger("oddflow.compiling").addFilter(compiling)
 
 
 def logs_json() -> bool:

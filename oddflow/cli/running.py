@@ -15,12 +15,13 @@ from oddflow.actors.ray_start import embedded_ray, joined_ray
 from oddflow.actors.run import Run
 from oddflow.actors.scheduler import Controls
 from oddflow.actors.totals import RunTotals
-from oddflow.cli.output import count_text, log, logs_json, print_table
+from oddflow.cli.output import compiling, count_text, log, logs_json, print_table
 from oddflow.errors import RunError
 from oddflow.flows.model import Flow
 from oddflow.records.times import format_moment
 
 LOG_PROGRESS_SECONDS = 30.0
+COMPILING_SECONDS = 1.0
 # `timeout` and some shells send one signal twice: to the process and to its group.
 ECHO_SECONDS = 0.3
 
@@ -37,6 +38,7 @@ class Session:
         self._backend: Backend = LocalBackend()
         self._live = sys.stderr.isatty() and not logs_json()
         self._next_progress = time.monotonic() + (0 if self._live else LOG_PROGRESS_SECONDS)
+        self._compiling_told = self._live
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["Session"]:
@@ -68,6 +70,9 @@ class Session:
             raise RunError("stopped by a second signal, before the flow had drained")
 
     def _progress(self, totals: RunTotals) -> None:
+        if not self._compiling_told and compiling.last_at - compiling.first_at > COMPILING_SECONDS:
+            self._compiling_told = True
+            log.info("compiling for this machine, which is done once per installation")
         if time.monotonic() < self._next_progress:
             return
         self._next_progress = time.monotonic() + (0.25 if self._live else LOG_PROGRESS_SECONDS)
@@ -77,7 +82,9 @@ class Session:
         )
         line += f", at {format_moment(totals.watermark)}" if totals.watermark is not None else ""
         if totals.watermark is None and not health.readings:
-            line = "no readings yet; the first run after installing compiles the detectors"
+            line = "no readings yet"
+        if compiling.last_at > totals.last_step_at:
+            line += f"; {compiling.latest} (once per installation)"
         if self._live:
             print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
         else:

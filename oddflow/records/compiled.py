@@ -1,69 +1,67 @@
-"""How kernels are compiled, and how columns are handed to them."""
+"""How kernels are compiled, and how columns are handed to them.
+
+A kernel is a function over NumPy arrays that numba turns into machine code.
+"""
 
 import functools
-import gc
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 import polars as pl
-from numba.core import event
-from numba.extending import overload
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _PauseCollector(event.Listener):
-    """The compiler makes millions of objects, and searching them for garbage takes a tenth of its time."""
+class _Kernel:
+    """Stands for a function until it is first used, so that a process that runs no kernel never imports numba."""
 
-    def __init__(self) -> None:
-        self._depth, self._was_on = 0, False
+    def __init__(self, function: Any, **options: Any) -> None:
+        functools.update_wrapper(self, function)
+        self.py_func = function
+        self.targetoptions = {"error_model": "numpy", "no_cfunc_wrapper": True, **options}
 
-    def on_start(self, _: Any) -> None:
-        if not self._depth:
-            self._was_on = gc.isenabled()
-            gc.disable()
-        self._depth += 1
+    def __call__(self, *arguments: Any) -> Any:
+        return self._dispatcher(*arguments)
 
-    def on_end(self, _: Any) -> None:
-        self._depth -= 1
-        if self._was_on and not self._depth:
-            gc.enable()
+    def __reduce__(self) -> str:
+        return str(self.py_func.__name__)
 
+    @functools.cached_property
+    def _dispatcher(self) -> Any:
+        from oddflow.records import compiler
 
-event.register("numba:compile", _PauseCollector())
+        return compiler.for_python(self.py_func, self.targetoptions)
 
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        from oddflow.records import compiler
 
-@functools.cache
-def _digest(folder: Path) -> int:
-    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))))
+        return compiler.for_kernels(self.py_func, self.targetoptions)
 
 
 def kernel(function: F) -> F:
-    """Compile on first use and keep the machine code on disk.
+    """Compile a function on its first use, and keep the machine code on disk.
 
-    Numba notices edits to a kernel's own file only, and would run old code of those it calls. So a kernel is named
-    after the sources that it may call into: those of its own folder and of this one.
+    Python and other kernels can call it, with positional arguments.
     """
-    folders = {Path(function.__code__.co_filename).parent, Path(__file__).parent}
-    function.__qualname__ += f"_{sum(map(_digest, folders)):x}"
-    options = {"error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(cache=True, nogil=True, **options)(function)
+    return cast(F, _Kernel(function))
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        return compiled(*arguments)
 
-    # Other kernels get a version with no wrapper for Python, which is not compiled again for each constant argument.
-    overload(call, jit_options=options, strict=False)(lambda *arguments: function)
-    return cast(F, call)
+def kernel_helper(function: F) -> F:
+    """Compile a small function for kernels to call, with no reference counting.
+
+    It takes numbers, records and arrays, and must neither allocate nor return an array. Its multiplications and
+    additions may be fused, so the last bit of a result can differ between processors.
+    """
+    return cast(F, _Kernel(function, _nrt=False, fastmath={"nsz", "contract"}))
 
 
 def column(frame: pl.DataFrame, name: str) -> Array:
-    """A writable, contiguous copy; read-only arrays would make every kernel compile twice. Null floats are NaN."""
+    """A column as a writable, contiguous copy, in which null floats are NaN.
+
+    Read-only arrays would make every kernel compile twice.
+    """
     return np.ascontiguousarray(frame[name].to_numpy(writable=True))
