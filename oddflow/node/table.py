@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import DTypeLike
 
-from oddflow.node.state import TableState, corner
+from oddflow.node.state import TableState
 from oddflow.records.compiled import Array, column, kernel
 from oddflow.records.times import MIN_TIME, NEVER
 
@@ -27,6 +27,8 @@ class Table:
         self, labels: Sequence[str] = (), evict_after: int | None = None, shared: bool = False
     ) -> None:
         self.size = 0
+        # The rows that the last `evict` found idle and left in place.
+        self.idle_rows = 0
         self._label_names = list(labels)
         self._labels = pl.DataFrame(schema=dict.fromkeys(labels, pl.String))
         self._idle = NEVER if evict_after is None else evict_after
@@ -58,7 +60,7 @@ class Table:
         old = self._arrays.get(name)
         if old is not None:
             shape = tuple(np.maximum(shape, old.shape[1:]).tolist())
-        if old is None or shape != old.shape[1:]:
+        if old is None or shape != old.shape[1:] or (old.dtype.names and old.dtype != dtype):
             self._allocate(name, dtype, (len(self._arrays["key"]), *shape))
 
     def rows(self, frame: pl.DataFrame, key: str = "key") -> Array:
@@ -98,7 +100,7 @@ class Table:
         if self._idle == NEVER or watermark <= MIN_TIME:
             return 0
         idle = self["seen"] < max(watermark - self._idle, MIN_TIME)
-        count = int(idle.sum())
+        count = self.idle_rows = int(idle.sum())
         if count * 16 <= self.size:
             return 0
         self.drop(idle)
@@ -115,7 +117,7 @@ class Table:
             order = np.arange(size)
             order[holes] = movers
             self._labels = _compact(self._labels[order])
-        self.size = size
+        self.size, self.idle_rows = size, 0
         self._index()
 
     def snapshot(self) -> TableState:
@@ -123,11 +125,12 @@ class Table:
         return TableState({name: self[name] for name in self._arrays}, labels, self._shared)
 
     def restore(self, state: TableState) -> None:
+        """Arrays and the members of records are matched by name. A member that was not stored is zero."""
         stored = state.arrays if state.disposable else dict(state.arrays)
         size, self.size = len(stored["key"]), 0
         self._reserve(size + 8)
         for name in list(stored):
-            self.declare(name, stored[name].dtype, *stored[name].shape[1:])
+            self.declare(name, self._arrays.get(name, stored[name]).dtype, *stored[name].shape[1:])
             _move(stored, name, self._arrays[name], size)
         self.size = size
         if state.labels is not None:
@@ -163,9 +166,19 @@ def _move(arrays: dict[str, Array], name: str, target: Array, rows: int) -> None
     chunk = max(_MOVE_BYTES // max(source[:1].nbytes, 1), 1)
     for end in range(rows, 0, -chunk):
         start = max(end - chunk, 0)
-        target[(slice(start, end), *corner(source))] = source[start:end]
+        _copy(source[start:end], target[start:end])
         with contextlib.suppress(ValueError):  # someone still looks at it
             source.resize((start, *source.shape[1:]))
+
+
+def _copy(source: Array, target: Array) -> None:
+    """Copy what both have. NumPy itself would assign the members of records by position."""
+    if source.dtype != target.dtype and source.dtype.names and target.dtype.names:
+        for member in set(source.dtype.names) & set(target.dtype.names):
+            _copy(source[member], target[member])
+    else:
+        both = tuple(slice(min(sizes)) for sizes in zip(source.shape, target.shape, strict=False))
+        target[both] = source[both]
 
 
 def _compact(labels: pl.DataFrame) -> pl.DataFrame:

@@ -48,3 +48,19 @@ def test_keys_keep_their_parts(parts):
 
 def test_ids_never_change_as_checkpoints_hold_them():
     assert text_id("x") == 3204358148266727566
+
+
+def test_the_members_of_records_are_restored_by_name():
+    old, new = Table(), Table()
+    old.declare(
+        "state", [("a", "i8"), ("gone", "f8"), ("b", "f4", 2), ("inner", [("x", "i4"), ("y", "i4")])], 2
+    )
+    new.declare(
+        "state", [("inner", [("y", "i8"), ("x", "i8")]), ("b", "f8", 3), ("added", "i8"), ("a", "i8")], 1
+    )
+    old.rows(records([("s", 1)]))
+    old["state"][0, 1] = (1, 2.0, [3, 4], (5, 6))
+    new.restore(old.snapshot())
+    state = new["state"][0, 1]
+    assert (state["a"], state["added"], state["b"].tolist()) == (1, 0, [3, 4, 0])
+    assert (state["inner"]["x"], state["inner"]["y"]) == (5, 6)
