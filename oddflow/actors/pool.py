@@ -14,7 +14,7 @@ from oddflow.actors.backend import Actor, Backend, Pending
 from oddflow.actors.checkpoints import SENSOR_REGISTRY, Stored, describe_task
 from oddflow.actors.local import LocalBackend
 from oddflow.actors.sources import SourceActor
-from oddflow.actors.stage import LATER_LAYERS, Stage, Step
+from oddflow.actors.stage import Stage, Step
 from oddflow.actors.supervisor import Supervisor
 from oddflow.actors.worker import Setup
 from oddflow.flows.plan import Layer, Task
@@ -48,6 +48,7 @@ class ActorPool:
         self.sources: dict[str, Actor] = {}
         self.readers: dict[str, list[Actor]] = {}
         self.stages: dict[Layer, list[Actor]] = {}
+        self._receivers: dict[Layer, list[list[tuple[Layer, int]]]] = {}
         self._supervisor: Actor | None = None
         # Planning is light, and a thread here answers faster than an actor would.
         self._here = LocalBackend()
@@ -63,9 +64,10 @@ class ActorPool:
             self._supervisor = self.backend.spawn(
                 "Supervisor", Supervisor, setup, self.backend, retrainers, threads=len(routing) + 1
             )
-        for layer in (Layer.SHARD, *LATER_LAYERS):
-            if layer is Layer.SHARD or setup.plan.layer(layer):
-                count, here = self._instances(layer), layer is Layer.FLEET
+        for layer in Layer:
+            if layer is Layer.SHARD or (layer > Layer.SHARD and setup.plan.layer(layer)):
+                count, here = setup.instances(layer), layer is Layer.FLEET
+                self._receivers[layer] = [setup.receivers(layer, i) for i in range(count)]
                 self.stages[layer] = [
                     self._spawn(
                         self.backend, layer.name.title(), Stage, layer, i, count, self._supervisor, here=here
@@ -93,7 +95,7 @@ class ActorPool:
 
     def stored_tasks(self) -> dict[str, Stored]:
         plan = self.setup.plan
-        tasks = {n: describe_task(t, self._instances(t.layer), plan.flow) for n, t in plan.tasks.items()}
+        tasks = {n: describe_task(t, self.setup.instances(t.layer), plan.flow) for n, t in plan.tasks.items()}
         return tasks | {SENSOR_REGISTRY: Stored("", 1, len(self.setup.routing))}
 
     def launch(self, step: Step, reading: Collection[str], plans: dict[str, Any]) -> StepCalls:
@@ -113,13 +115,14 @@ class ActorPool:
                 transfers[Layer.SHARD][shard].append(share)
         for layer, actors in self.stages.items():
             for shard, actor in enumerate(actors):
-                report, *given = actor.call_many(
-                    1 + len(LATER_LAYERS), "step", step, *transfers[layer][shard]
+                receivers = self._receivers[layer][shard]
+                call = ("step", step, *transfers[layer][shard])
+                report, *given = (
+                    actor.call_many(1 + len(receivers), *call) if receivers else [actor.call(*call)]
                 )
                 (calls.shards if layer is Layer.SHARD else calls.others).append(Call(self.backend, report))
-                for later, transfer in zip(LATER_LAYERS, given, strict=True):
-                    if later > layer and later in transfers:
-                        transfers[later][shard % len(transfers[later])].append(transfer)
+                for (later, index), transfer in zip(receivers, given, strict=True):
+                    transfers[later][index].append(transfer)
         return calls
 
     def relay_logs(self, wait: bool = False) -> None:
@@ -136,9 +139,6 @@ class ActorPool:
                 self.relay_logs(wait=True)
         for actor in filter(None, [*self.all_actors, self._supervisor]):
             actor.kill()
-
-    def _instances(self, layer: Layer) -> int:
-        return 1 if layer in (Layer.SOURCE, Layer.FLEET) else len(self.setup.routing)
 
     def _start_source(self, task: Task) -> None:
         if issubclass(pkgutil.resolve_name(task.settings.implementation), SlicedSource):

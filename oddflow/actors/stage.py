@@ -1,4 +1,4 @@
-"""The actor that runs one layer of a flow for its share of the sensors: a shard, a predictor or a sink."""
+"""The actor that runs one layer of a flow for its share of the sensors, or of the groups."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,14 +12,12 @@ from oddflow.actors.checkpoints import SENSOR_REGISTRY
 from oddflow.actors.output import Output
 from oddflow.actors.sensor_registry import SensorRegistry
 from oddflow.actors.supervisor import FitClient
-from oddflow.actors.worker import Setup, Worker, naming
+from oddflow.actors.worker import Report, Setup, Worker, naming
 from oddflow.flows.plan import Layer, Task
 from oddflow.node.base import Clock, Context, Health, Processor, Sink
 from oddflow.node.state import stack
 from oddflow.records.frames import Batch
 from oddflow.records.times import MIN_TIME
-
-LATER_LAYERS = (Layer.PREDICTOR, Layer.FLEET, Layer.SINK)
 
 
 @dataclass(frozen=True)
@@ -47,6 +45,7 @@ class Stage(Worker):
     ) -> None:
         super().__init__(setup, setup.plan.layer(layer), index, instances)
         plan = setup.plan
+        self._layer, self._receivers = layer, setup.receivers(layer, index)
         self._registry = None
         if layer is Layer.SHARD:
             context = Context(node="runtime", evict_after=plan.flow.runtime.evict_after)
@@ -68,8 +67,8 @@ class Stage(Worker):
         self._clocks = {task.name: Clock(MIN_TIME) for task in plan.layer(Layer.SOURCE) if self._registry}
         self._watermarks: dict[str, int] = {}
 
-    def step(self, step: Step, *transfers: list[Output]) -> list[Any]:
-        """The step's report, then what goes to each of `LATER_LAYERS`."""
+    def step(self, step: Step, *transfers: list[Output]) -> Report | list[Any]:
+        """The step's report, then what goes to each of its receivers, if it has any."""
         with self.in_order(step.number):
             outputs = self._receive(step, transfers)
             if self._fits:
@@ -84,7 +83,7 @@ class Stage(Worker):
         report.final = all(clock.final for clock in self._clocks.values())
         report.waiting = sum(node.waiting() for node in self.nodes.values() if isinstance(node, Processor))
         report.sensors = self._registry.sensors.size if self._registry else 0
-        return [report, *exported]
+        return [report, *exported] if exported else report
 
     def inspect(self, sid: int) -> dict[str, list[dict[str, Any]]]:
         processors = [node for node in self.nodes.values() if isinstance(node, Processor)]
@@ -157,11 +156,21 @@ class Stage(Worker):
         outputs[task.name, None] = Output(task.name, frame, clock)
 
     def _export(self, outputs: dict[tuple[str, str | None], Output]) -> list[list[Output]]:
-        transfers: dict[Layer, list[Output]] = {layer: [] for layer in LATER_LAYERS}
+        transfers: dict[tuple[Layer, int], list[Output]] = {receiver: [] for receiver in self._receivers}
         for name, consumer in self._exports:
             output = outputs.get((name, None)) or Output(name, pl.DataFrame(), self._clocks[name])
             frame = output.frame
             if consumer.name in self._trimmers and frame.height:
                 frame = self._trimmers[consumer.name].trim(self._batch(output))
-            transfers[consumer.layer].append(Output(name, frame, self._clocks[name], consumer.name))
+            receivers = [receiver for receiver in transfers if receiver[0] is consumer.layer]
+            shares = [frame] * len(receivers)
+            if len(receivers) > 1 and frame.height:
+                routing = self.setup.routing
+                shares = (
+                    routing.split(frame)
+                    if self._layer is Layer.GROUP
+                    else routing.groups.split(frame, "group")
+                )
+            for receiver, share in zip(receivers, shares, strict=True):
+                transfers[receiver].append(Output(name, share, self._clocks[name], consumer.name))
         return list(transfers.values())

@@ -19,7 +19,7 @@ from oddflow.actors.checkpoints import SENSOR_REGISTRY, Damaged, Manifest, state
 from oddflow.actors.routing import Routing
 from oddflow.actors.store import Store
 from oddflow.errors import OddflowError, RunError
-from oddflow.flows.plan import Plan, Task
+from oddflow.flows.plan import Layer, Plan, Task
 from oddflow.node.base import Clock, Context, Node, Sink, build
 from oddflow.node.state import State, merge
 from oddflow.records.compiled import Array
@@ -54,7 +54,30 @@ class Setup:
 
     def build(self, task: Task, index: int = 0, instances: int = 1) -> Any:
         with naming(task.node):
-            return build(task.settings, self.context(task, index, instances), task.merger)
+            context = self.context(task, index, instances)
+            return build(task.settings, context, task.merger, task.layer is Layer.GROUP)
+
+    def instances(self, layer: Layer) -> int:
+        if layer in (Layer.SOURCE, Layer.FLEET):
+            return 1
+        return len(self.routing.groups if layer is Layer.GROUP else self.routing)
+
+    def receivers(self, layer: Layer, index: int) -> list[tuple[Layer, int]]:
+        """The actors to which this one sends at every step: all on the way to and from groups, otherwise one."""
+        links = {
+            (self.plan.tasks[name].layer, task.layer)
+            for task in self.plan.tasks.values()
+            for name in task.inputs
+        }
+        # Readings that go straight to a later layer pass through the shard.
+        later = sorted({end for start, end in links if max(start, Layer.SHARD) is layer and end > layer})
+        return [
+            (end, receiver)
+            for end in later
+            for receiver in (
+                range(self.instances(end)) if Layer.GROUP in (layer, end) else [index % self.instances(end)]
+            )
+        ]
 
 
 @dataclass
@@ -203,6 +226,8 @@ class Worker:
         if self.instances == 1:
             return merge([self._read(manifest, name, instance) for instance in range(stored)])
         elsewhere = self._dedicated_sensors(manifest)
+        if any(task.layer is Layer.GROUP for task in self.tasks):
+            routing, elsewhere = routing.groups, elsewhere.clear()
 
         def owns(frame: pl.DataFrame) -> Array:
             shard = pl.Series(routing.hashed(frame["sid"].to_numpy()))

@@ -14,9 +14,10 @@ class Layer(IntEnum):
 
     SOURCE = 0
     SHARD = 1
-    PREDICTOR = 2
-    FLEET = 3  # one actor: mergers, and sinks that cannot be divided
-    SINK = 4
+    GROUP = 2  # divided by group, where the others are divided by sensor
+    PREDICTOR = 3
+    FLEET = 4  # one actor: mergers, and sinks that cannot be divided
+    SINK = 5
 
 
 class InterleaveSettings(Settings):
@@ -35,6 +36,8 @@ class Task:
     merger: bool = False
     # Fed by a pushed source, whose clock is unknown until something is sent.
     pushed: bool = False
+    # It is a node's part in the group actors, or is fed by one.
+    after_groups: bool = False
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,12 @@ def plan_flow(flow: Flow) -> Plan:
     def add(
         name: str, node: str, settings: Settings, layer: Layer, inputs: list[str], merger: bool = False
     ) -> str:
+        after_groups = any(tasks[upstream].after_groups for upstream in inputs)
         layer = max([layer, *(tasks[upstream].layer for upstream in inputs)])
+        layer = max(layer, Layer.PREDICTOR) if after_groups else layer
+        after_groups |= layer is Layer.GROUP
         pushed = settings.pushed or any(tasks[upstream].pushed for upstream in inputs)
-        tasks[name] = Task(name, node, settings, layer, tuple(inputs), merger, pushed)
+        tasks[name] = Task(name, node, settings, layer, tuple(inputs), merger, pushed, after_groups)
         return name
 
     for name in TopologicalSorter(needs).static_order():
@@ -72,8 +78,22 @@ def plan_flow(flow: Flow) -> Plan:
             joined = add("+".join(ordered), name, InterleaveSettings(), Layer.SHARD, ordered)
             inputs = [joined, *(upstream for upstream in inputs if upstream not in ordered)]
         if settings.merger:
-            shards = add(f"{name}:shards", name, settings, _layer(settings), inputs)
-            add(name, name, settings, Layer.FLEET, [shards], merger=True)
+            # What comes from the groups has an instance of its own, so that the rest need not leave the shards.
+            direct = [upstream for upstream in inputs if not tasks[upstream].after_groups] or inputs
+            parts = [add(f"{name}:shards", name, settings, _layer(settings), direct)]
+            if summaries := [upstream for upstream in inputs if upstream not in direct]:
+                parts.append(
+                    add(f"{name}:groups", name, settings.for_summaries(), Layer.PREDICTOR, summaries)
+                )
+            add(name, name, settings, Layer.FLEET, parts, merger=True)
+        elif settings.grouper:
+            add(
+                name,
+                name,
+                settings,
+                Layer.GROUP,
+                [add(f"{name}:shards", name, settings, Layer.SHARD, inputs)],
+            )
         else:
             add(name, name, settings, _layer(settings), inputs)
     return Plan(flow, tasks)

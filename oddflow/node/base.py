@@ -239,7 +239,7 @@ class Sink(Node[S], ABC):
         """Called on the first instance every few seconds and at the end."""
 
 
-def build(settings: Settings, context: Context, merger: bool = False) -> Any:
-    path = settings.merger if merger else settings.implementation
+def build(settings: Settings, context: Context, merger: bool = False, grouper: bool = False) -> Any:
+    path = settings.merger if merger else settings.grouper if grouper else settings.implementation
     assert path is not None
     return pkgutil.resolve_name(path)(settings, context)

@@ -65,11 +65,11 @@ def run(settings: Settings, *inputs: pl.DataFrame | Batch, **context: Any) -> pl
     ends = [batch.frame["time"].to_numpy().max(initial=MIN_TIME) for batch in batches]
     clock = Clock(int(max(ends, default=MIN_TIME)), final=True)
     given = step(make(settings, **context), batches, clock)
-    if settings.merger is None:
+    if not (settings.merger or settings.grouper):
         return given
     assert settings.gives is not None
-    merger = build(settings, Context(**context), merger=True)
-    return step(merger, [Batch(settings.gives, merger.context.node, given)], clock)
+    second = build(settings, Context(**context), bool(settings.merger), bool(settings.grouper))
+    return step(second, [Batch(settings.gives, second.context.node, given)], clock)
 
 
 def drain(source: Source[Any]) -> Iterator[pl.DataFrame]:

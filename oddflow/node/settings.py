@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -54,6 +54,10 @@ class Settings(Section):
     # "module:Class" of a processor that runs once for the whole fleet and turns the frames of all shards'
     # instances, which may have any columns, into the node's records.
     merger: ClassVar[str | None] = None
+    # "module:Class" of a processor that runs in the group actors and gives the node's records. The shards'
+    # instances give it frames with any columns and `group`, an id that picks the actor. Its own state follows a
+    # group from actor to actor if it holds that id as `sid`.
+    grouper: ClassVar[str | None] = None
     # A source whose data is sent to it, and so cannot be read again.
     pushed: ClassVar[bool] = False
     # A sink of which several instances can write side by side, each its share of the sensors.
@@ -72,6 +76,10 @@ class Settings(Section):
     def follows_local_time(self) -> bool:
         """Whether its state depends on the flow's time zone."""
         return False
+
+    def for_summaries(self) -> Self:
+        """Its settings for what group actors give, if it also takes the shards' own records."""
+        return self
 
     def retrains(self) -> list[str]:
         """The detectors that get this node's changes, from its setting `retrain`."""

@@ -42,12 +42,15 @@ def stored(state):
 
 
 class Shards:
-    """A node as the runtime holds it: an instance per shard, and its merger."""
+    """A node as the runtime holds it: an instance per shard, and its merger or its groupers."""
 
     def __init__(self, settings, count=1, **context):
         self.settings, self.routing, self.given = settings, Routing(count), []
         self.nodes = [harness.make(settings, index=i, instances=count, **context) for i in range(count)]
         self.merger = build(settings, Context(**context), merger=True) if settings.merger else None
+        self.groupers = [
+            build(settings, Context(**context), grouper=True) for _ in range(count if settings.grouper else 0)
+        ]
 
     def step(self, batches, clock, answer_fits=True):
         given = []
@@ -58,20 +61,29 @@ class Shards:
             node.fit_jobs(100)
             for table in node.tables.values():
                 table.evict(min(clock.watermark, (node.held_since() or NEVER) - 1))
+        held = [since - 1 for node in self.nodes if (since := node.held_since()) is not None]
+        clock = replace(clock, watermark=min([clock.watermark, *held]))
         if self.merger:
-            held = [since - 1 for node in self.nodes if (since := node.held_since()) is not None]
             events = Batch(self.settings.gives, "node", stack(given))
-            clock = replace(clock, watermark=min([clock.watermark, *held]))
             given = [self.merger.process([events] if events.frame.height else [], clock)]
+        elif self.groupers:
+            shares, given = self.routing.split(stack(given), "group"), []
+            for node, share in zip(self.groupers, shares, strict=True):
+                own = [Batch(self.settings.gives, "node", share)] if share.height else []
+                given.append(harness.step(node, own, clock) if answer_fits else node.process(own, clock))
+                node.fit_jobs(100)
+                for table in node.tables.values():
+                    table.evict(min(clock.watermark, (node.held_since() or NEVER) - 1))
         self.given += given
 
     def restarted(self, count):
         successor = Shards(self.settings, count)
-        state = merge([stored(node.snapshot()) for node in self.nodes])
-        for i, node in enumerate(successor.nodes):
-            node.restore(
-                state.share(lambda frame, i=i: successor.routing.hashed(frame["sid"].to_numpy()) == i)
-            )
+        for old, new in ((self.nodes, successor.nodes), (self.groupers, successor.groupers)):
+            state = merge([stored(node.snapshot()) for node in old])
+            for i, node in enumerate(new):
+                node.restore(
+                    state.share(lambda frame, i=i: successor.routing.hashed(frame["sid"].to_numpy()) == i)
+                )
         if self.merger:
             successor.merger.restore(stored(self.merger.snapshot()))
         successor.given = self.given
