@@ -16,7 +16,7 @@ from oddflow.actors.worker import Report, Setup, Worker, naming
 from oddflow.flows.plan import Layer, Task
 from oddflow.node.base import Clock, Context, Health, Processor, Sink
 from oddflow.node.state import stack
-from oddflow.records.frames import Batch
+from oddflow.records.frames import Batch, without_withheld
 from oddflow.records.times import MIN_TIME
 
 
@@ -127,10 +127,11 @@ class Stage(Worker):
         self._watermarks[name] = max(earliest(known).watermark, self._watermarks.get(name, MIN_TIME))
         return Clock(self._watermarks[name], all(clock.final for clock in clocks.values()))
 
-    def _batch(self, output: Output) -> Batch:
+    def _batch(self, output: Output, consumer: Task) -> Batch:
         producer = self.setup.plan.tasks[output.task]
         assert producer.settings.gives is not None
-        return Batch(producer.settings.gives, producer.node, output.frame)
+        frame = output.frame if consumer.settings.sees_escalations else without_withheld(output.frame)
+        return Batch(producer.settings.gives, producer.node, frame)
 
     def _run(self, task: Task, step: Step, outputs: dict[tuple[str, str | None], Output]) -> None:
         node, clock = self.nodes[task.name], self._clock(task.name, task.inputs)
@@ -138,7 +139,7 @@ class Stage(Worker):
         inputs = [output for output in inputs if output and output.frame.height]
         if isinstance(node, Sink):
             for output in filter(None, inputs):
-                batch = self._batch(output)
+                batch = self._batch(output, task)
                 batch = batch if output.consumer else replace(batch, frame=node.trim(batch))
                 if batch.frame.height:
                     node.write(batch)
@@ -147,7 +148,7 @@ class Stage(Worker):
                 node.report(step.health)
             return
         processor = self._processor(task)
-        frame = processor.process([self._batch(output) for output in filter(None, inputs)], clock)
+        frame = processor.process([self._batch(output, task) for output in filter(None, inputs)], clock)
         if (held := processor.held_since()) is not None:
             clock = Clock(min(clock.watermark, held - 1), clock.final and not processor.waiting())
         for table in processor.tables.values():
@@ -161,7 +162,7 @@ class Stage(Worker):
             output = outputs.get((name, None)) or Output(name, pl.DataFrame(), self._clocks[name])
             frame = output.frame
             if consumer.name in self._trimmers and frame.height:
-                frame = self._trimmers[consumer.name].trim(self._batch(output))
+                frame = self._trimmers[consumer.name].trim(self._batch(output, consumer))
             receivers = [receiver for receiver in transfers if receiver[0] is consumer.layer]
             shares = [frame] * len(receivers)
             if len(receivers) > 1 and frame.height:

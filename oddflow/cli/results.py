@@ -21,6 +21,10 @@ from oddflow.specs.files import FileOut
 LISTED_INCIDENTS = 10
 
 
+class _ScratchFile(FileOut):
+    sees_escalations = True
+
+
 @dataclass(frozen=True)
 class Results:
     run: Run
@@ -37,7 +41,7 @@ class Results:
         ranked = findings.rank(findings.plain(pl.concat(self.of(Kind.INCIDENT)), Kind.INCIDENT), series)
         found, worst = ranked.height, ranked.head(LISTED_INCIDENTS)
         text = pl.when(state="open").then(pl.col("text") + " Still open.").otherwise("text")
-        rows = worst.select("start", "sensor", "kind", "cause", text).fill_null("").rows()
+        rows = worst.select("start", "sensor", "severity", "kind", "cause", text).fill_null("").rows()
         print(f"\n{found:,} incident{'' if found == 1 else 's'}{', the worst first:' if found else '.'}")
         print_table([(f"  {format_moment(start)}", *rest) for start, *rest in rows])
         if self.run.totals.total("warming up") and not self.run.totals.total("scored"):
@@ -81,7 +85,7 @@ def collected(flow: Flow, local: bool = True) -> Iterator[Results]:
             if node.settings.gives in RESULTS:
                 tap, files[node.name] = f"_{node.name}", Path(scratch, f"{len(files)}.parquet")
                 nodes[node.name] = replace(node, wires=(*node.wires, tap))
-                nodes[tap] = FlowNode(tap, FileOut.model_validate({"path": files[node.name]}))
+                nodes[tap] = FlowNode(tap, _ScratchFile.model_validate({"path": files[node.name]}))
         run = run_to_end(replace(flow, nodes=nodes), local)
         for name in files:
             run.totals.counts.pop(f"_{name}", None)

@@ -20,6 +20,9 @@ def scan(
     time: scan_flow.TimeFlag = None,
     sensor: scan_flow.SensorFlag = None,
     fields: scan_flow.FieldsFlag = None,
+    escalate: Annotated[
+        bool, typer.Option("--escalate", help="Write a further record when an incident's severity rises.")
+    ] = False,
 ) -> None:
     """Find the outliers in files of readings; no flow file is needed."""
     taken = {file.resolve() for file in files}
@@ -30,6 +33,8 @@ def scan(
     nodes = scan_flow.scan_nodes(
         scan_flow.reader_settings(files, time, sensor, fields), detector, assignments
     )
+    if escalate:
+        nodes["incidents"]["escalate"] = True
     for name, producer, path in (
         ("verdicts file", "detect", out),
         ("incidents file", "incidents", incidents),

@@ -110,14 +110,15 @@ def _tag_filters(results: Results, kind: Kind) -> tuple[list[Json], str]:
 def _fleet(results: Results) -> Json:
     filters, chosen = _tag_filters(results, Kind.INCIDENT)
     incidents = f'FROM "{INCIDENTS}" WHERE {chosen} AND $timeFilter'
-    opened = f"""{incidents} AND "state" = 'open'"""
+    # An escalation is an `open` record too, with an `open_delta` of 0.
+    opened = f"""{incidents} AND "state" = 'open' AND "open_delta" = 1"""
     # By `start`, which both records have, so that an incident counts with both or with neither.
     began = f'{incidents} AND "start" >= ${{__from}}000000'
     # A run that goes over the same history again may close an incident a second time, so a plain sum can be too low.
     by_id = f'SELECT count(distinct("id")) * max("open_delta") AS "delta" {began} GROUP BY "state"'
     per_series = (
         'SELECT sum("open_delta") AS "open", last("open_delta") AS "newest", max("start") AS "start", '
-        f'last("text") AS "latest" {began} GROUP BY "sensor", "field"'
+        f'last("severity") AS "severity", last("text") AS "latest" {began} GROUP BY "sensor", "field"'
     )
     sensor = "${__value.raw:percentencode}"
     url = f"{_address(results, 'sensor')}&var-search={sensor}&var-sensor={sensor}&${{__url_time_range}}"
@@ -126,8 +127,8 @@ def _fleet(results: Results) -> Json:
     open_now = table(
         "Open incidents",
         f"{still_open} Up to 500.",
-        f'SELECT "sensor", "field", "start" / 1000000 AS "since", "latest" FROM ({per_series}) '
-        'WHERE "open" > 0 OR "newest" > 0 LIMIT 500',
+        f'SELECT "sensor", "field", "severity", "start" / 1000000 AS "since", "latest" FROM ({per_series}) '
+        'WHERE "open" > 0 OR "newest" >= 0 LIMIT 500',
         16,
         "since",
         [drill_down, override("since", {"unit": "dateTimeFromNow"})],
@@ -243,8 +244,9 @@ def _sensor(results: Results) -> Json:
         ),
         table(
             "Incidents",
-            "The latest 200 openings and closings.",
-            f'SELECT "state", "field", "kind", "cause", "peak_score", "text" {incidents} ORDER BY time DESC LIMIT 200',
+            "The latest 200 openings, escalations and closings.",
+            f'SELECT "state", "severity", "field", "kind", "cause", "peak_score", "text" {incidents} '
+            "ORDER BY time DESC LIMIT 200",
             24,
             "Time",
         ),

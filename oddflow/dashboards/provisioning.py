@@ -65,7 +65,7 @@ def _alerts(results: Results, source: str) -> Json:
     flow = f""" AND "flow" = '{results.flow}'""" if results.flow else ""
     query = (
         f"""SELECT count("id") FROM "{INCIDENTS}" WHERE "state" = 'open' AND "kind" != 'warning' """
-        f"""AND "kind" != 'change'{flow} AND $timeFilter GROUP BY "flow\""""
+        f"""AND "kind" != 'change' AND "open_delta" = 1{flow} AND $timeFilter GROUP BY "flow\""""
     )
     steps = [
         (source, target(query, alias="$tag_flow")),

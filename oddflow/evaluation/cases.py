@@ -29,6 +29,7 @@ _WORDS = {
     "kind": [*frames.MARKS.categories[1:], "change", "warning"],
     "cause": list(frames.CAUSES.categories),
     "state": ["open", "closed"],
+    "severity": list(frames.SEVERITIES.categories[1:]),
 }
 
 

@@ -49,6 +49,10 @@ class Kept(Settings):
     in_place_of: Settings | None = None
 
 
+class KeptWithEscalations(Kept):
+    sees_escalations = True
+
+
 class KeepingSink(Sink[Kept]):
     def __init__(self, settings: Kept, context: Context) -> None:
         super().__init__(settings, context)
@@ -70,7 +74,8 @@ def run_in_memory(flow: Flow, sources: dict[str, Given], wanted: set[str]) -> di
         if node.settings.role == "source":
             node = replace(node, settings=sources.get(name) or Given(readings=frames.empty(Kind.READING)))
         if node.settings.role == "sink":
-            node = replace(node, settings=Kept(into=kept[name], in_place_of=node.settings))
+            keeper = KeptWithEscalations if node.settings.sees_escalations else Kept
+            node = replace(node, settings=keeper(into=kept[name], in_place_of=node.settings))
         elif name in wanted:
             nodes[f"_{name}"] = FlowNode(f"_{name}", Kept(into=kept[name]))
             node = replace(node, wires=(*node.wires, f"_{name}"))

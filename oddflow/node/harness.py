@@ -69,7 +69,7 @@ def run(settings: Settings, *inputs: pl.DataFrame | Batch, **context: Any) -> pl
         return given
     assert settings.gives is not None
     second = build(settings, Context(**context), bool(settings.merger), bool(settings.grouper))
-    return step(second, [Batch(settings.gives, second.context.node, given)], clock)
+    return frames.without_withheld(step(second, [Batch(settings.gives, second.context.node, given)], clock))
 
 
 def drain(source: Source[Any]) -> Iterator[pl.DataFrame]:

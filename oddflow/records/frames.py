@@ -7,8 +7,19 @@ Beside its public columns every frame carries:
 - `key`: the id of the series (sensor and field). Where a record speaks of a whole sensor, as a change or the
   verdict of a multivariate detector does, it equals `sid`.
 
-A frame may carry more: verdicts can have `hidden` (a Float32 array of features for predictors), and `cause` and
-`severity` where the detector knows them better than `incidents` can work them out.
+Incidents also carry `escalation` (a further `open` record of an incident that has grown graver) and `withheld` (an
+escalation that only nodes with `sees_escalations` get, because `escalate` is off).
+
+A frame may carry more, which no sink stores. Verdicts can have `hidden`, a Float32 array of features for predictors.
+Verdicts and predictions can tell `incidents` what their node knows better, with null for "no opinion":
+
+- `cause` (`CAUSES`) and `severity` (`SEVERITIES`) of a flagged record;
+- `since`: when the trouble truly began, read from the record that opens the incident;
+- `text`: a ready sentence. Give it on the opening record and whenever it changes; on the record that closes the
+  incident it is the whole text of the `closed` record;
+- `accepted`: true on the first normal verdict after the detector has taken a new level for normal;
+- `holds`: keep an open incident open, although this record is not flagged;
+- `closes`: close at once if this record is not flagged, without waiting for `close_after`.
 
 Order: a sensor's rows are in time order, late ones apart. Its readings of one time are in one batch.
 """
@@ -38,11 +49,13 @@ _TYPES: dict[str, pl.DataType] = {
     **dict.fromkeys(("sensor", "field", "tag_names", "id", "state", "kind", "cause", "text"), pl.String()),
     **dict.fromkeys(("value", "expected", "lower", "upper", "score"), pl.Float64()),
     **dict.fromkeys(("distance", "probability", "peak_score"), pl.Float64()),
+    "severity": pl.String(),
     **dict.fromkeys(("outlier", "warning"), pl.Boolean()),
     **dict.fromkeys(("sid", "key"), pl.UInt64()),
 }
 SCHEMAS = {kind: {name: _TYPES[name] for name in (*names, *IDENTITY)} for kind, names in COLUMNS.items()}
 SCHEMAS[Kind.VERDICT]["kind"] = MARKS
+SCHEMAS[Kind.INCIDENT] |= dict.fromkeys(("escalation", "withheld"), pl.Boolean())
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,11 @@ class Batch:
         """All records, or of verdicts only the outliers and of predictions only the warnings."""
         flag = {Kind.VERDICT: "outlier", Kind.PREDICTION: "warning"}.get(self.kind)
         return self.frame.filter(flag) if only_outliers and flag else self.frame
+
+
+def without_withheld(frame: pl.DataFrame) -> pl.DataFrame:
+    """Records as a node without `sees_escalations` gets them."""
+    return frame.filter(pl.col("withheld").ne_missing(True)) if "withheld" in frame.columns else frame
 
 
 def empty(kind: Kind) -> pl.DataFrame:

@@ -63,7 +63,7 @@ COLUMNS: dict[Kind, tuple[str, ...]] = {
     Kind.PREDICTION: ("time", "sensor", "field", "target_time", "probability", "warning"),
     Kind.INCIDENT: (
         *("time", "id", "state", "sensor", "field", "start", "end"),
-        *("kind", "cause", "peak_score", "text"),
+        *("kind", "cause", "peak_score", "text", "severity"),
     ),
 }
 TIME_COLUMNS = frozenset({"time", "target_time", "start", "end"})

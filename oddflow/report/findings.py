@@ -15,7 +15,7 @@ CHARTED_SENSORS = 12
 FIELDS_A_SENSOR = 3
 # Without incidents, the sensors that came nearest to one.
 CALM_SENSORS = 4
-# Kinds of incident in which nothing is wrong yet. They rank last.
+# Kinds of incident in which nothing is wrong yet. They rank last of their severity.
 HINTS = ["change", "warning"]
 # An incident of the fleet ranks like one sensor's of a thousand times its length.
 FLEET_WEIGHT = 3.5
@@ -39,6 +39,8 @@ def plain(records: pl.LazyFrame | None, kind: Kind) -> pl.LazyFrame:
     stored = records.collect_schema()
 
     def convert(name: str) -> pl.Expr:
+        if name == "severity" and name not in stored:
+            return pl.lit(None, pl.String).alias(name)
         if name in TIME_COLUMNS and stored[name].is_temporal():
             return pl.col(name).dt.epoch("ns")
         return pl.col(name).cast(pl.String if name == "kind" else frames.SCHEMAS[kind][name])
@@ -81,11 +83,11 @@ def survey(verdicts: Sequence[pl.LazyFrame]) -> pl.DataFrame:
 
 def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
     """Each incident's latest record, the gravest first. An open one lasts `until` the end of its data."""
-    closed = incidents.filter(state="closed")
-    latest = collect(pl.concat([closed, incidents.filter(state="open").join(closed, on="id", how="anti")]))
+    severity = pl.col("severity").cast(frames.SEVERITIES).to_physical().fill_null(0)
+    latest = collect(incidents).sort(pl.col("state") == "closed", severity, "time").unique("id", keep="last")
     paces = (pl.col("last") - pl.col("first")) / (pl.col("readings") - 1)
     pace, now = series.select(pace=paces.filter(pl.col("readings") > 1).median(), now=pl.max("last")).row(0)
-    latest = latest.unique("id").join(series.group_by("sensor").agg(pl.max("last")), on="sensor", how="left")
+    latest = latest.join(series.group_by("sensor").agg(pl.max("last")), on="sensor", how="left")
     seen = pl.when(pl.col("kind") != "gap").then("last").fill_null(pl.lit(now, pl.Int64))
     until = pl.coalesce("end", pl.max_horizontal("time", seen))
     readings = (until - pl.col("start")).clip(0) / (pace or MINUTE)
@@ -94,8 +96,8 @@ def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
     gravity += FLEET_WEIGHT * (pl.col("sensor") == ALL)
     latest = latest.with_columns(until=until, gravity=gravity).sort(-pl.col("gravity"), "start", "id")
     # Each further incident of a kind is less news, so that one kind does not fill the top of the list.
-    news = pl.col("gravity") - pl.int_range(1, pl.len() + 1).over("kind", "cause").log()
-    return latest.sort(pl.col("kind").is_in(HINTS), -news, maintain_order=True)
+    news = pl.col("gravity") - pl.int_range(1, pl.len() + 1).over("severity", "kind", "cause").log()
+    return latest.sort(-severity.cast(pl.Int8), pl.col("kind").is_in(HINTS), -news, maintain_order=True)
 
 
 def choose(ranked: pl.DataFrame, series: pl.DataFrame) -> pl.DataFrame:

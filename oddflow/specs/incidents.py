@@ -45,9 +45,10 @@ class IncidentSettings(Settings):
     role = "shard"
     takes = frozenset({Kind.VERDICT, Kind.CHANGE, Kind.PREDICTION})
     gives = Kind.INCIDENT
-    keeps_state = frozenset({"close_after", "silent_after", "storm_sensors", "mute"})
-    state_version = 2
-    migrates_from = frozenset({1})
+    keeps_state = frozenset({"close_after", "silent_after", "storm_sensors", "mute", "escalate"})
+    example = {"escalate": True}
+    state_version = 3
+    migrates_from = frozenset({1, 2})
 
     close_after: CountOrDuration = Field(
         "24",
@@ -65,6 +66,11 @@ class IncidentSettings(Settings):
         " large or restless fleet needs more; null never groups sensors.",
     )
     mute: list[Mute] = Field([], description="Sensors, fields and times that open no incident.")
+    escalate: bool = Field(
+        False,
+        description="Give a further `open` record with the same `id` when an incident's `severity` rises."
+        " Notifications and the report follow the severity either way.",
+    )
 
     @field_validator("close_after", "silent_after")
     @classmethod

@@ -16,6 +16,7 @@ from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import COLUMNS, Kind
 from oddflow.specs.files import FileOut
+from tests.influxdb.helpers import records
 
 READERS = {"csv": pl.read_csv, "jsonl": pl.read_ndjson, "parquet": pl.read_parquet}
 every_format = pytest.mark.parametrize("suffix", READERS)
@@ -40,6 +41,26 @@ def readings(values, sensor="s"):
 
 def values_in(path):
     return READERS[path.suffix[1:]](path)["value"].to_list()
+
+
+@every_format
+def test_a_file_that_began_before_incidents_had_a_severity_keeps_its_columns(tmp_path, suffix, monkeypatch):
+    path, columns = tmp_path / f"incidents.{suffix}", COLUMNS[Kind.INCIDENT]
+    batch = records(Kind.INCIDENT, id="a", state="open", severity="info")
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setitem(COLUMNS, Kind.INCIDENT, columns[:-1])
+        node = sink(path, Kind.INCIDENT)
+        node.write(batch)
+        state = node.snapshot()
+        node.close()
+    del state.memory["columns"]
+    for _ in range(2):
+        node = sink(path, Kind.INCIDENT, state)
+        node.write(batch)
+        state = node.snapshot()
+        node.close()
+    written = READERS[suffix](path)
+    assert (tuple(written.columns), written.height) == (columns[:-1], 3)
 
 
 def verdicts():

@@ -43,7 +43,16 @@ def add_rare_records(server, bucket):
     sink.write(records(Kind.PREDICTION, "forewarn", probability=0.9, warning=True, **at))
     kinds = {"id": ["a", "b"], "kind": ["change", "warning"], "cause": ["sensor", "process"]}
     sink.write(
-        records(Kind.INCIDENT, "other", state="open", start=outlier["time"], text="Odd", **kinds, **at)
+        records(
+            Kind.INCIDENT,
+            "other",
+            state="open",
+            start=outlier["time"],
+            text="Odd",
+            severity="info",
+            **kinds,
+            **at,
+        )
     )
     # Health over time needs a run of more than a few seconds.
     sink.report(Health(time.time_ns() - HOUR, 0, 0.0, 1.0, 0, 0, 0, 0, 0))
@@ -150,11 +159,14 @@ def test_open_incidents_are_those_not_closed(influxdb):
         ("c", "4", "open", 1, 1), ("c", "5", "open", 1, 1), ("c", "5", "closed", 1, 4),
         # A second run over the same history closed the first a little later.
         ("d", "6", "open", 1, 1), ("d", "6", "closed", 1, 2), ("d", "6", "closed", 1, 3), ("d", "7", "open", 4, 4),
+        # An escalation.
+        ("d", "7", "open", 4, 5),
     ]  # fmt: skip
     sensor, ids, state, start, at = map(list, zip(*history, strict=True))
     start, at = ([T0 + day * DAY for day in days] for days in (start, at))
+    grades = {"severity": ["info"] * 12 + ["critical"], "escalation": [False] * 12 + [True]}
     opened_sink(influxdb, bucket).write(
-        records(Kind.INCIDENT, sensor=sensor, id=ids, state=state, start=start, time=at, text=ids)
+        records(Kind.INCIDENT, sensor=sensor, id=ids, state=state, start=start, time=at, text=ids, **grades)
     )
     fleet = json.loads(files(Results())["dashboards/oddflow-fleet.json"])
     rows = {
@@ -162,6 +174,8 @@ def test_open_incidents_are_those_not_closed(influxdb):
         for panel in fleet["panels"]
     }
     assert rows["Open now"][0]["open"] == 3
+    assert rows["Incidents"][0]["opened"] == 6
+    assert sorted(row["severity"] for row in rows["Open incidents"]) == ["critical", "info", "info"]
     assert sorted((row["sensor"], row["since"], row["latest"]) for row in rows["Open incidents"]) == [
         ("a", (T0 + 2 * DAY) // MILLISECOND, "2"),
         ("c", (T0 + DAY) // MILLISECOND, "5"),

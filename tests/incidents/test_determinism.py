@@ -42,7 +42,7 @@ def test_records_do_not_depend_on_batches_lags_shards_or_restarts(seed):
     expected = Runtime(SETTINGS, evict_after=evict_after).step(inputs, end, final=True)
     assert {"gap", "change", "warning", "invalid"} <= set(expected["kind"])
     assert "*" in expected["sensor"]
-    assert not expected.select("id", "state").is_duplicated().any()
+    assert not expected.select("id", "state", "severity").is_duplicated().any()
     assert expected["time"].is_sorted()
 
     runtime, given, watermark = Runtime(SETTINGS, 3, evict_after=evict_after), [], MIN_TIME

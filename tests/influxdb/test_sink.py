@@ -115,6 +115,13 @@ DISTINCT = {
 }
 
 
+def test_an_escalation_neither_overwrites_its_opening_nor_counts_as_one(influxdb, bucket):
+    grades = {"severity": ["info", "critical"], "escalation": [False, True]}
+    opened_sink(influxdb, bucket).write(records(Kind.INCIDENT, id="a", state="open", **grades))
+    found = {(row["id"], row["severity"], row["open_delta"]) for row in stored(influxdb, bucket, "incidents")}
+    assert found == {("a", "info", 1), ("a", "critical", 0)}
+
+
 @pytest.mark.parametrize("measurement", DISTINCT)
 def test_records_of_one_time_stay_apart_and_replays_change_nothing(influxdb, bucket, measurement):
     batch = DISTINCT[measurement]

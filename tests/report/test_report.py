@@ -54,7 +54,7 @@ def report(tmp_path):
 
     def write(judged, *others, title="Plant", **more):
         tables = {f"{batch.kind}s": stored(batch.frame, batch.kind) for batch in others}
-        found = stored(incidents(judged, *others), Kind.INCIDENT)
+        found = stored(incidents(judged, *others, escalate=True), Kind.INCIDENT)
         path = tmp_path / "report.html"
         write_report(
             path, title=title, verdicts=[stored(judged, Kind.VERDICT)], incidents=found, **tables, **more
@@ -80,6 +80,12 @@ def test_headline_numbers_ranking_and_marks(report):
     assert page.texts("tag")[-3:] == ["warning", "change", "change"]
     assert page.paths("changes")[0].count("M") == 2
     assert all(page.paths(part) for part in ("line", "band", "outliers", "invalid", "warnings"))
+
+
+def test_the_gravest_incident_comes_first_with_its_current_severity(report):
+    values = calm(2000)
+    values[100:900], values[1200], values[1980:] = 31, 40, np.linspace(50, 60, 20)
+    assert report(verdicts(values)).texts("severity") == ["critical", "warning", "info"]
 
 
 def test_a_dead_value_does_not_squash_the_scale(report):

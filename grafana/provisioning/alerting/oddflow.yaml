@@ -21,7 +21,7 @@ groups:
               to: 0
             model:
               refId: A
-              query: SELECT count("id") FROM "oddflow_incidents" WHERE "state" = 'open' AND "kind" != 'warning' AND "kind" != 'change' AND $timeFilter GROUP BY "flow"
+              query: SELECT count("id") FROM "oddflow_incidents" WHERE "state" = 'open' AND "kind" != 'warning' AND "kind" != 'change' AND "open_delta" = 1 AND $timeFilter GROUP BY "flow"
               rawQuery: true
               resultFormat: time_series
               alias: $tag_flow

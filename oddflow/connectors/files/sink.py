@@ -17,6 +17,8 @@ from oddflow.records.kinds import COLUMNS, Kind
 from oddflow.specs.files import FileOut
 
 _WRITERS: dict[str, type[Writer]] = {".csv": CsvWriter, ".jsonl": JsonLinesWriter, ".parquet": ParquetWriter}
+# A file keeps the columns that it began with. State that does not list them is older than these.
+_LATER_COLUMNS = {"severity"}
 
 
 class FileSink(Sink[FileOut]):
@@ -31,12 +33,14 @@ class FileSink(Sink[FileOut]):
         if self.memory.get("kind", self._kind) != self._kind:
             position = None
         self.memory["kind"] = self._kind.value
+        columns = list(COLUMNS[self._kind])
         with self._explained():
             path.parent.mkdir(parents=True, exist_ok=True)
-            writer = _WRITERS[path.suffix.lower()](path, frames.empty(self._kind).select(COLUMNS[self._kind]))
+            earlier = self.memory.get("columns") or [name for name in columns if name not in _LATER_COLUMNS]
+            writer = self._writer_of(earlier if position else columns)
             if position and not writer.resume(position):
                 self.log.warning("%s is gone, so it starts anew with the records from now on", shown(path))
-                position = None
+                position, writer = None, self._writer_of(columns)
             if not position:
                 self._keep_earlier_file()
                 writer.start()
@@ -52,7 +56,7 @@ class FileSink(Sink[FileOut]):
                 f"{shown(self.settings.path)} holds {self._kind}s and cannot take {batch.kind}s too"
             )
         with self._explained():
-            self._writer.write(batch.frame.select(COLUMNS[batch.kind]))
+            self._writer.write(batch.frame.select(self.memory["columns"]))
         self.count(f"{batch.kind}s written", batch.frame.height)
 
     def flush(self) -> None:
@@ -69,6 +73,10 @@ class FileSink(Sink[FileOut]):
         if writer:
             with self._explained():
                 writer.close()
+
+    def _writer_of(self, columns: list[str]) -> Writer:
+        path, self.memory["columns"] = self.settings.path, columns
+        return _WRITERS[path.suffix.lower()](path, frames.empty(self._kind).select(columns))
 
     def _keep_earlier_file(self) -> None:
         """A flow that continues will not give its earlier records again."""

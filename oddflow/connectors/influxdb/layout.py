@@ -34,7 +34,7 @@ LAYOUTS = {
     Kind.INCIDENT: Layout(
         "oddflow_incidents",
         ("field", "state", "nth"),
-        ("id", "start", "end", "kind", "cause", "peak_score", "text", "open_delta"),
+        ("id", "start", "end", "kind", "cause", "peak_score", "text", "open_delta", "severity"),
     ),
 }
 

@@ -31,7 +31,9 @@ def record_lines(batch: Batch, flow: str, version_3: bool) -> pl.Series:
     elif batch.kind is Kind.PREDICTION:
         frame = frame.sort("target_time").with_columns(nth("sid", "field"))
     elif batch.kind is Kind.INCIDENT:
-        frame = frame.with_columns(open_delta=pl.when(pl.col("state") == "open").then(1).otherwise(-1))
+        frame = frame.with_columns(
+            open_delta=pl.when("escalation").then(0).when(state="open").then(1).otherwise(-1)
+        )
     elif batch.kind is Kind.CHANGE:
         # A point needs a field, and InfluxDB has no infinity.
         largest = np.finfo(np.float64).max

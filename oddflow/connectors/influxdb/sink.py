@@ -76,11 +76,14 @@ class InfluxSink(Sink[InfluxOut]):
         """Number the incidents of one series and time, counting on from those of earlier batches."""
         series = ["sid", "field", "state"]
         identity, name = ["time", *series, "id"], f"latest_{incidents.origin}"
-        new = incidents.frame.select(identity).sort("id")
+        # An escalation can have the very time of its opening, which it must not overwrite.
+        record = pl.when("escalation").then(pl.col("id") + pl.col("severity")).otherwise("id")
+        records = incidents.frame.with_columns(incident="id", id=record)
+        new = records.select(identity).sort("id")
         known = pl.concat([self.frames.get(name, new.clear()), new]).unique(maintain_order=True)
         self.frames[name] = known.filter(pl.col("time") == pl.col("time").max().over(series))
         numbers = known.with_columns(points.nth(*series))
-        return incidents.frame.join(numbers, on=identity, how="left", nulls_equal=True)
+        return records.join(numbers, on=identity, how="left", nulls_equal=True).with_columns(id="incident")
 
     def _store(self, lines: pl.Series) -> None:
         body = lines.str.join("\n").cast(pl.Binary).item()

@@ -8,13 +8,17 @@ import polars as pl
 
 from oddflow.records.compiled import Array
 from oddflow.records.keys import combine_ids
+from oddflow.records.kinds import Mark, Severity
 
 # Actions, in the order in which those of one time are applied. CENSUS counts a sensor in or out of the fleet.
-CENSUS, CLOSE, OPEN = range(3)
+# UPDATE gives an open track a graver severity or a new text. Stored state holds these numbers and those of the lanes.
+CENSUS, CLOSE, OPEN, UPDATE = range(4)
 # Lanes. Tracks in different lanes are never one incident.
 OUTLIERS, SILENCE, CHANGES, WARNINGS = range(4)
 # For storms, broken sensors are a lane apart, so that one does not hide in a storm of the process.
 FAILURES = 4
+DRIFTS, RULES = 5, 6
+LANES = 7
 
 # The field of an incident of a whole sensor, and the sensor of an incident of the fleet.
 ALL = "*"
@@ -24,7 +28,7 @@ class Event(NamedTuple):
     time: int
     action: int
     lane: int
-    track: int  # the same in a track's two events; in a census, the input
+    track: int  # the same in all events of a track; in a census, the input
     sid: int
     start: int
     end: int  # in a warning's opening, the time warned of
@@ -35,6 +39,7 @@ class Event(NamedTuple):
     told: bool  # the cause is the detector's
     evicted: bool
     lasting: bool  # it closes because its level has become the normal one
+    severity: int  # Severity: the gravest so far
     outliers: int  # in a census, 1 or -1
     value: float
     lower: float
@@ -43,6 +48,7 @@ class Event(NamedTuple):
     sensor: str  # the names are in openings only
     field: str
     tag_names: str
+    text: str | None  # the upstream node's own sentence
 
     @property
     def storm_lane(self) -> int:
@@ -50,7 +56,7 @@ class Event(NamedTuple):
 
 
 NAMES = ("sensor", "field", "tag_names")
-_NUMBERS = {name: kind for name, kind in Event.__annotations__.items() if name not in NAMES}
+_NUMBERS = {name: kind for name, kind in Event.__annotations__.items() if name not in (*NAMES, "text")}
 _NUMBERS |= {"track": np.uint64, "sid": np.uint64}
 # `source` is the row of the input or of the table that the event speaks of.
 EVENT = np.dtype([*_NUMBERS.items(), ("source", np.int64), ("opened", np.int64)], align=True)
@@ -66,26 +72,39 @@ def identify(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataF
     source = events["source"]
     tracks = combine_ids(keys[source], events["opened"].astype(np.uint64))
     events["track"] = np.where(events["action"] == CENSUS, events["track"], tracks)
-    events["sid"], events["lane"] = sids[source], lane
-    return Found(events, pl.DataFrame([names[name].gather(source) for name in NAMES if name in names]))
+    events["sid"] = sids[source]
+    events["lane"] = np.select(
+        [events["kind"] == Mark.DRIFT, events["kind"] == Mark.RULE], [DRIFTS, RULES], lane
+    )
+    texts = [names[name].gather(source).cast(pl.String) for name in (*NAMES, "text") if name in names]
+    return Found(events, pl.DataFrame(texts))
 
 
 def as_frame(found: Sequence[Found]) -> pl.DataFrame:
     events = np.concatenate([part.events for part in found])
-    names = pl.concat([NO_EVENTS[list(NAMES)], *(part.names for part in found)], how="diagonal")
+    names = pl.concat([NO_EVENTS[[*NAMES, "text"]], *(part.names for part in found)], how="diagonal")
     # Adding "" copies a text, which would otherwise keep its whole batch alive.
-    names = names.select(pl.all().fill_null(ALL) + "")
+    names = names.select(pl.col(NAMES).fill_null(ALL) + "", pl.col("text") + "")
     return pl.DataFrame([*(pl.Series(name, events[name].copy()) for name in _NUMBERS), *names])
 
 
 NO_EVENTS = pl.DataFrame(
     schema={
         **pl.DataFrame(np.zeros(0, EVENT)).select(list(_NUMBERS)).schema,
-        **dict.fromkeys(NAMES, pl.String),
+        **dict.fromkeys((*NAMES, "text"), pl.String),
     }
 )
 
 
 def upgraded(events: pl.DataFrame) -> pl.DataFrame:
-    """Stored events in today's layout. Version 1 had no `lasting`."""
-    return events if "lasting" in events else events.with_columns(lasting=False).select(NO_EVENTS.columns)
+    """Stored events in today's layout. Version 1 had no `lasting`, and version 2 no `severity` or `text`."""
+    grave = pl.col("broken") | (pl.col("lane") == SILENCE)
+    added = {
+        "lasting": pl.lit(False),
+        "severity": pl.when(grave).then(Severity.WARNING.value).otherwise(Severity.INFO.value),
+        "text": pl.lit(None),
+    }
+    return events.select(
+        (pl.col(name) if name in events else added[name]).cast(dtype).alias(name)
+        for name, dtype in NO_EVENTS.schema.items()
+    )

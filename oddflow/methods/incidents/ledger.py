@@ -12,8 +12,10 @@ import polars as pl
 from oddflow.methods.incidents.events import (
     ALL,
     CHANGES,
+    DRIFTS,
     NO_EVENTS,
     OUTLIERS,
+    RULES,
     SILENCE,
     WARNINGS,
     Event,
@@ -24,7 +26,7 @@ from oddflow.methods.incidents.text import Writer
 from oddflow.node.state import State
 from oddflow.records import frames
 from oddflow.records.keys import text_id
-from oddflow.records.kinds import Cause, Kind, Mark
+from oddflow.records.kinds import Cause, Kind, Mark, Severity
 from oddflow.records.times import NEVER
 
 # Tracks of different fields are one event if they start within this many readings.
@@ -32,20 +34,23 @@ NEAR = 8
 
 _MARKS = [mark.name.lower() for mark in Mark]
 _CAUSES = [cause.name.lower() for cause in Cause]
+_SEVERITIES = [severity.name.lower() for severity in Severity]
 
 
 @dataclass(slots=True, eq=False)
 class Incident:
-    opening: Event
+    opening: Event  # with the current severity and text
     tracks: dict[int, str]  # the open ones, and their fields
     fields: list[str]
     storm: str | None = None
     summary: Event | None = None  # of the tracks that have closed
 
     def takes(self, event: Event) -> bool:
-        if event.lane != OUTLIERS:
-            return True
         first = self.opening
+        if _stands_alone(event) or _stands_alone(first):
+            return False
+        if event.lane != OUTLIERS:
+            return event.lane != DRIFTS or event.field == first.field
         near = abs(event.start - first.start) <= NEAR * max(event.pace, first.pace)
         same = event.field in self.tracks.values()
         if not event.broken:
@@ -56,7 +61,8 @@ class Incident:
 
 
 class Ledger:
-    def __init__(self, timezone: str) -> None:
+    def __init__(self, timezone: str, escalate: bool) -> None:
+        self._escalate = escalate
         self.storms: list[Storm] = []
         self._writer = Writer(timezone)
         self._by_sensor: dict[tuple[int, int], list[Incident]] = {}
@@ -69,10 +75,15 @@ class Ledger:
                 incident.tracks[event.track] = event.field
                 if event.field not in incident.fields:
                     incident.fields.append(event.field)
+                self._raise(incident, event)
                 return True
         # A warning is no news while the outliers are there.
-        return event.lane == WARNINGS and any(
-            event.field in incident.fields for incident in self._by_sensor.get((event.sid, OUTLIERS), ())
+        return (
+            event.lane == WARNINGS
+            and not _stands_alone(event)
+            and any(
+                event.field in incident.fields for incident in self._by_sensor.get((event.sid, OUTLIERS), ())
+            )
         )
 
     def open(self, event: Event, storm: Storm | None, others: Sequence[str]) -> None:
@@ -82,6 +93,7 @@ class Ledger:
             storm.remaining += event.lane != CHANGES
             storm.end = max(storm.end, event.time)
             storm.peak = max(storm.peak, _peak(event) or 0.0)
+            self._raise_storm(storm, event)
         else:
             self._write_opening(event, event.time, others)
         if event.lane != CHANGES:
@@ -90,11 +102,16 @@ class Ledger:
         elif not storm:  # A change is over as it comes.
             self._write(event, event, event.time, event.end, self._writer.opening(event, event.time))
 
+    def update(self, event: Event) -> None:
+        if incident := self._holding(event):
+            if event.text is not None:
+                incident.opening = incident.opening._replace(text=event.text)
+            self._raise(incident, event._replace(field=incident.tracks[event.track]))
+
     def close(self, event: Event) -> None:
-        incidents = self._by_sensor.get((event.sid, event.lane), [])
-        incident = next((incident for incident in incidents if event.track in incident.tracks), None)
-        if incident is None:
+        if not (incident := self._holding(event)):
             return
+        incidents = self._by_sensor[event.sid, event.lane]
         event = event._replace(field=incident.tracks.pop(event.track))
         summary = incident.summary = _summarise(incident, event)
         if incident.tracks:
@@ -115,7 +132,7 @@ class Ledger:
             and not summary.told
         ):
             summary = summary._replace(cause=Cause.PROCESS)
-        text = self._writer.closing(summary, incident.fields, event.time)
+        text = self._writer.closing(summary, incident.opening, incident.fields, event.time)
         self._write(incident.opening, summary, event.time, summary.end, text)
 
     def open_storm(self, openings: Sequence[Event], sensors: int, fleet: int, window: int) -> Storm:
@@ -129,6 +146,7 @@ class Ledger:
         time, start = first.time, min(event.start for event in openings)
         storm = Storm(_id(ALL, lane, time), lane, kind, cause, time, start, window, time, time, time)
         storm.peak = max(_peak(event) or 0.0 for event in openings)
+        storm.severity = max(event.severity for event in openings if event.time == time)
         self.storms.append(storm)
         examples = sorted({event.sensor for event in openings})[:3]
         self._write_storm(storm, time, None, self._writer.storm_opening(storm, sensors, fleet, examples))
@@ -198,26 +216,59 @@ class Ledger:
     def _incidents(self) -> list[Incident]:
         return [incident for incidents in self._by_sensor.values() for incident in incidents]
 
+    def _holding(self, event: Event) -> Incident | None:
+        incidents = self._by_sensor.get((event.sid, event.lane), ())
+        return next((incident for incident in incidents if event.track in incident.tracks), None)
+
+    def _raise(self, incident: Incident, event: Event) -> None:
+        """Give the incident the event's severity, if that is graver."""
+        if event.severity <= incident.opening.severity:
+            return
+        first = incident.opening = incident.opening._replace(severity=event.severity)
+        if incident.storm:
+            self._raise_storm(next(storm for storm in self.storms if storm.id == incident.storm), event)
+        else:
+            text = self._writer.escalation(event._replace(start=first.start, text=first.text))
+            self._write(first, event, event.time, None, text, escalation=True)
+
+    def _raise_storm(self, storm: Storm, event: Event) -> None:
+        if event.severity > storm.severity:
+            storm.severity = event.severity
+            text = self._writer.storm_escalation(storm, event.time)
+            self._write_storm(storm, event.time, None, text, escalation=True)
+
     def _write_opening(self, event: Event, time: int, others: Sequence[str]) -> None:
         self._write(event, event, time, None, self._writer.opening(event, time, others))
 
-    def _write(self, first: Event, about: Event, time: int, end: int | None, text: str) -> None:
-        identity = _id(first.sensor, first.field, first.lane, first.time, first.kind)
+    def _write(
+        self, first: Event, about: Event, time: int, end: int | None, text: str, escalation: bool = False
+    ) -> None:
+        own = [first.track] if _stands_alone(first) else []
+        identity = _id(first.sensor, first.field, first.lane, first.time, first.kind, *own)
         self._records.append(
             (
                 time, identity, "open" if end is None else "closed", first.sensor, first.field, first.start, end,
-                _kind(about), _CAUSES[about.cause], _peak(about), text, first.tag_names, first.sid, first.sid,
+                _kind(about), _CAUSES[about.cause], _peak(about), text, _SEVERITIES[first.severity],
+                first.tag_names, first.sid, first.sid, escalation, escalation and not self._escalate,
             )
         )  # fmt: skip
 
-    def _write_storm(self, storm: Storm, time: int, end: int | None, text: str) -> None:
+    def _write_storm(
+        self, storm: Storm, time: int, end: int | None, text: str, escalation: bool = False
+    ) -> None:
         sid = text_id(ALL)
         self._records.append(
             (
                 time, storm.id, "open" if end is None else "closed", ALL, ALL, storm.start, end,
-                storm.kind, storm.cause, storm.peak or None, text, "sensor", sid, sid,
+                storm.kind, storm.cause, storm.peak or None, text, _SEVERITIES[storm.severity],
+                "sensor", sid, sid, escalation, escalation and not self._escalate,
             )
         )  # fmt: skip
+
+
+def _stands_alone(event: Event) -> bool:
+    """Each rule, and each warning in its predictor's own words, is an incident of its own."""
+    return event.lane == RULES or (event.lane == WARNINGS and event.text is not None)
 
 
 def _summarise(incident: Incident, event: Event) -> Event:
@@ -239,7 +290,7 @@ def _kind(event: Event) -> str:
 
 
 def _peak(event: Event) -> float | None:
-    return event.score if event.lane == OUTLIERS and math.isfinite(event.score) else None
+    return event.score if event.lane in (OUTLIERS, DRIFTS) and math.isfinite(event.score) else None
 
 
 def _as_frame(events: Sequence[Event]) -> pl.DataFrame:

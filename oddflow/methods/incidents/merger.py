@@ -10,15 +10,17 @@ from oddflow.methods.incidents.events import (
     CENSUS,
     CHANGES,
     CLOSE,
-    FAILURES,
+    LANES,
     NO_EVENTS,
     OPEN,
+    RULES,
     SILENCE,
+    UPDATE,
     Event,
     upgraded,
 )
 from oddflow.methods.incidents.ledger import Ledger
-from oddflow.methods.incidents.storms import LULL, Storm, Weather
+from oddflow.methods.incidents.storms import CROWD, LULL, Storm, Weather
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.state import State, stack
 from oddflow.records.compiled import Array
@@ -36,7 +38,7 @@ LOOK_AHEAD = 10 * MINUTE
 _NORMAL = (pl.col("lower") + pl.col("upper")) / 2
 _GRAVITY = pl.when("broken").then((pl.col("value") / _NORMAL - 1).abs()).otherwise("score")
 _MOMENT = ("time", "action", "lane")
-_ORDER = (*_MOMENT, "sid", ~pl.col("broken"), -_GRAVITY, "field", "track")
+_ORDER = (*_MOMENT, "sid", ~pl.col("broken"), -pl.col("severity"), -_GRAVITY, "field", "track")
 
 
 def _differs(events: pl.DataFrame, *names: str) -> Array:
@@ -111,8 +113,8 @@ class _Census:
 class Merger(Processor[IncidentSettings]):
     def __init__(self, settings: IncidentSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._ledger = Ledger(context.timezone)
-        self._weather = [Weather() for _ in range(FAILURES + 1)]
+        self._ledger = Ledger(context.timezone, settings.escalate)
+        self._weather = [Weather() for _ in range(LANES)]
         self._held = NO_EVENTS
         self._earliest = NEVER
         # `fleet`: the sensors that each input has, by its id. `pace`: the latest known, for events without one.
@@ -131,7 +133,7 @@ class Merger(Processor[IncidentSettings]):
         self._ledger.close_storms(min(watermark, self._earliest - 1))
         records = self._ledger.take_records()
         if records.height:
-            self.count("incidents", records["end"].null_count())
+            self.count("incidents", int((records["end"].is_null() & ~records["escalation"]).sum()))
         return records
 
     def held_since(self) -> int | None:
@@ -147,7 +149,8 @@ class Merger(Processor[IncidentSettings]):
     def restore(self, state: State) -> None:
         super().restore(State(memory={name: state.memory[name] for name in self.memory}))
         self._hold(upgraded(state.frames["held"]))
-        self._weather = [Weather(**weather) for weather in state.memory["weather"]]
+        for lane, weather in enumerate(state.memory["weather"]):
+            self._weather[lane] = Weather(**weather)
         self._ledger.load(state)
 
     def _hold(self, events: pl.DataFrame) -> None:
@@ -186,6 +189,8 @@ class Merger(Processor[IncidentSettings]):
                 ledger.close_storms(event.time - 1)
             if event.action == CLOSE:
                 ledger.close(event)
+            elif event.action == UPDATE:
+                ledger.update(event)
             elif not (
                 ledger.absorb(event) or ready.repeats_change(event, index) or self._open(event, ready, index)
             ):
@@ -199,6 +204,8 @@ class Merger(Processor[IncidentSettings]):
         fewest, together = self.settings.storm_sensors, ready.together[index]
         if fewest and not storm and event.time >= weather.clear_until and weather.crowded(together):
             fleet = int(ready.fleets[index])
+            # Whoever wrote a rule wants to know which sensors broke it, as long as they can be listed.
+            fewest = max(fewest, CROWD) if event.lane == RULES else fewest
             needed = weather.threshold(fleet, fewest) - weather.count
             reach = event.time + (0 if together >= needed else min(window, LOOK_AHEAD) - 1)
             if reach > ready.complete:

@@ -10,6 +10,7 @@ from oddflow.methods.incidents import silence, tracks
 from oddflow.methods.incidents.events import (
     ALL,
     CHANGES,
+    CLOSE,
     EVENT,
     NO_EVENTS,
     OPEN,
@@ -23,12 +24,13 @@ from oddflow.methods.incidents.events import (
 from oddflow.methods.incidents.mute import unmuted_time
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.settings import Extent
+from oddflow.node.state import State
 from oddflow.node.table import Table
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column
-from oddflow.records.frames import CAUSES, Batch
+from oddflow.records.frames import CAUSES, SEVERITIES, Batch
 from oddflow.records.keys import text_id
-from oddflow.records.kinds import Cause, Kind, Mark
+from oddflow.records.kinds import Cause, Kind, Mark, Severity
 from oddflow.records.times import MIN_TIME, NEVER
 from oddflow.specs.incidents import IncidentSettings
 
@@ -75,6 +77,12 @@ class Incidents(Processor[IncidentSettings]):
             return NO_EVENTS
         return self._put_off_silences(as_frame(found)) if self.settings.mute else as_frame(found)
 
+    def restore(self, state: State) -> None:
+        for name, stored in state.tables.items():
+            for part, array in stored.arrays.items():
+                stored.arrays[part] = _widened(array, self.tables[name][part].dtype)
+        super().restore(state)
+
     def inspect(self, sid: int) -> list[dict[str, Any]]:
         rhythms = self._sensors["rhythm"][self._sensors.of_sensor(sid)]
         rhythms = rhythms[rhythms["known"]]
@@ -100,9 +108,10 @@ class Incidents(Processor[IncidentSettings]):
 
     def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
         times, marks = _view(frame["time"]), frames.codes(frame["kind"])
-        causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
         numbers = [_view(frame[name]) for name in ("value", "expected", "lower", "upper", "score")]
-        found = self._follow(OUTLIERS, frame, origin, times, frame["outlier"], marks, causes, numbers)
+        found = self._follow(
+            OUTLIERS, frame, origin, times, frame["outlier"], marks, _severities(frame, 0), numbers
+        )
         table = self._sensors
         rows = table.rows(frame.with_columns(key=pl.Series(frame["sid"].to_numpy() ^ origin)))
         events = self._room(5 * frame.height)
@@ -114,8 +123,9 @@ class Incidents(Processor[IncidentSettings]):
     def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
         chance, unknown = _view(frame["probability"]), _view(pl.Series(np.full(frame.height, np.nan)))
         numbers, none = [chance, unknown, unknown, unknown, chance], np.zeros(frame.height, np.uint8)
+        severities = _severities(frame, Severity.INFO)
         return self._follow(
-            WARNINGS, frame, origin, _view(frame["time"]), frame["warning"], none, none, numbers
+            WARNINGS, frame, origin, _view(frame["time"]), frame["warning"], none, severities, numbers
         )
 
     def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
@@ -123,14 +133,14 @@ class Incidents(Processor[IncidentSettings]):
         events = np.zeros(frame.height, EVENT)
         events["action"], events["cause"], events["source"] = OPEN, Cause.PROCESS, np.arange(frame.height)
         events["time"] = events["start"] = events["end"] = events["opened"] = column(frame, "time")
-        events["score"] = column(frame, "distance")
+        events["score"], events["severity"] = column(frame, "distance"), _severities(frame, Severity.INFO)
         events = events[self._unmuted(frame, np.ones(frame.height, np.bool_))]
         sids = column(frame, "sid")
         return [identify(events, CHANGES, sids ^ origin, sids, frame)]
 
     def _follow(
         self, lane: int, frame: pl.DataFrame, origin: np.uint64,
-        times: Array, flags: pl.Series, marks: Array, causes: Array, numbers: list[Array],
+        times: Array, flags: pl.Series, marks: Array, severities: Array, numbers: list[Array],
     ) -> list[Found]:  # fmt: skip
         table, close_after = self._series[lane], self.settings.close_after
         keys, sids = frame["key"].to_numpy(), frame["sid"].to_numpy()
@@ -138,20 +148,28 @@ class Incidents(Processor[IncidentSettings]):
         rows = table.rows(frame.with_columns(key=pl.Series(keys)))
         table["joint"][rows[joint]] = True
         flagged = self._unmuted(frame, flags.fill_null(False).to_numpy(writable=True))
+        causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
         events = self._room(2 * frame.height)
         count = tracks.follow(
             table["series"], table["track"], np.zeros(1, tracks.TRACK), events,
             close_after.readings, close_after.nanoseconds, self._idle,
-            rows, times, joint, flagged, marks, causes, *numbers,
+            rows, times, joint, flagged, marks, causes, severities, _hints(frame), *numbers,
         )  # fmt: skip
         if not count:
             return []
         events = _take(events, count)
+        ongoing = np.flatnonzero(events["action"] != CLOSE)
+        source = events["source"][ongoing]
         if lane == WARNINGS:
-            openings = np.flatnonzero(events["action"] == OPEN)
-            targets = frame["target_time"].fill_null(frame["time"]).to_numpy()
-            events["end"][openings] = targets[events["source"][openings]]
-        return [identify(events, lane, keys, sids, frame)]
+            events["end"][ongoing] = frame["target_time"].fill_null(frame["time"]).to_numpy()[source]
+        if "since" in frame:
+            since = frame["since"].gather(source).fill_null(NEVER).to_numpy()
+            events["start"][ongoing] = np.minimum(since, events["start"][ongoing])
+        found = identify(events, lane, keys, sids, frame)
+        if "text" in frame:  # A flagged record's text speaks of its own track, not of one that it closes.
+            foreign = (events["action"] == CLOSE) & (flagged[events["source"]] | events["evicted"])
+            found = Found(events, found.names.with_columns(pl.when(pl.Series(~foreign)).then("text")))
+        return [found]
 
     def _unmuted(self, frame: pl.DataFrame, flagged: Array) -> Array:
         if not self.settings.mute or not flagged.any():
@@ -208,6 +226,31 @@ def _view(values: pl.Series) -> Array:
     """Without a copy where possible, and always read-only, so that a kernel is compiled once."""
     array = values.to_numpy()
     array.flags.writeable = False
+    return array
+
+
+def _severities(frame: pl.DataFrame, default: int) -> Array:
+    if "severity" not in frame:
+        return np.full(frame.height, default, np.uint8)
+    return np.maximum(frames.codes(frame["severity"].cast(SEVERITIES)), np.uint8(default))
+
+
+def _hints(frame: pl.DataFrame) -> Array:
+    hints = np.full(frame.height, tracks.TELLS_ACCEPTED * ("accepted" in frame), np.uint8)
+    for name, bit in tracks.HINTS.items():
+        if name in frame:
+            given = frame[name].is_not_null() if name == "text" else frame[name].fill_null(False)
+            hints |= given.to_numpy() * np.uint8(bit)
+    return hints
+
+
+def _widened(stored: Array, dtype: np.dtype[Any]) -> Array:
+    """An array of an earlier state version, with zeros in the fields that came later."""
+    if stored.dtype == dtype:
+        return stored
+    array = np.zeros(len(stored), dtype)
+    for name in stored.dtype.names or ():
+        array[name] = stored[name]
     return array
 
 

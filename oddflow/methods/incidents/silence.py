@@ -10,10 +10,11 @@ import numpy as np
 
 from oddflow.methods.incidents.events import CENSUS, CLOSE, OPEN
 from oddflow.records.compiled import Array, kernel
-from oddflow.records.kinds import Cause, Mark
+from oddflow.records.kinds import Cause, Mark, Severity
 from oddflow.records.times import DAY, NEVER, SECOND
 
-GAP, LATE, SENSOR = int(Mark.GAP), int(Mark.LATE), int(Cause.SENSOR)
+GAP, LATE, DUPLICATE = int(Mark.GAP), int(Mark.LATE), int(Mark.DUPLICATE)
+SENSOR, WARNING = int(Cause.SENSOR), int(Severity.WARNING)
 
 # A rhythm is uneven if its intervals differ from their mean by more than this share of it.
 UNEVEN = 0.25
@@ -81,6 +82,7 @@ def _write(event: Any, action: int, rhythm: Any, time: int, row: int, census: in
     event.action, event.time, event.source, event.opened = action, time, row, rhythm.deadline
     event.start, event.end, event.pace = rhythm.last, time, int(rhythm.pace)
     event.kind, event.cause, event.track, event.outliers = GAP, SENSOR, rhythm.origin, census
+    event.severity = WARNING
 
 
 @kernel
@@ -137,7 +139,7 @@ def listen(
         rhythm = rhythms[row]
         # Time steps back only if the very first timestamp was the wrong one.
         old = rhythm.known and (time == rhythm.last or (time < rhythm.last and rhythm.intervals > 0))
-        if marks[i] < LATE and not old:
+        if marks[i] != LATE and marks[i] != DUPLICATE and not old:
             rhythm.origin = origin
             if rhythm.waits and time > rhythm.pending:
                 count = _accept(rhythm, limits, events, count, rhythm.pending, row)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from oddflow.records.kinds import Severity
 from oddflow.records.times import MIN_TIME, NEVER
 
 # This many incidents in a window are never held back to see whether a storm follows.
@@ -29,6 +30,7 @@ class Storm:
     members: int = 0
     remaining: int = 0
     peak: float = 0.0
+    severity: int = Severity.WARNING.value
 
     def closes_at(self) -> int:
         if self.remaining >= CROWD or 2 * self.remaining > self.members:

@@ -6,7 +6,16 @@ from collections.abc import Sequence
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from oddflow.methods.incidents.events import CHANGES, FAILURES, OUTLIERS, SILENCE, WARNINGS, Event
+from oddflow.methods.incidents.events import (
+    CHANGES,
+    DRIFTS,
+    FAILURES,
+    OUTLIERS,
+    RULES,
+    SILENCE,
+    WARNINGS,
+    Event,
+)
 from oddflow.methods.incidents.storms import Storm
 from oddflow.records.kinds import Cause, Mark
 from oddflow.records.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
@@ -17,6 +26,8 @@ _STORMS = {
     SILENCE: ("went silent", "Check the network, the gateway and their power."),
     CHANGES: ("changed their normal behaviour", "Look for what they share."),
     WARNINGS: ("warned of outliers", "Look for what they share."),
+    DRIFTS: ("drifted from their peers", "Look for what they share."),
+    RULES: ("broke a rule", "Look for what they share."),
 }
 
 
@@ -57,6 +68,8 @@ class Writer:
         self._zone = ZoneInfo(timezone)
 
     def opening(self, event: Event, now: int, others: Sequence[str] = ()) -> str:
+        if event.text is not None:
+            return event.text
         since = self._clock(event.start, now, event.pace)
         if event.lane == SILENCE:
             rhythm = f", usually one every {span(event.pace)}" if event.pace else ""
@@ -68,7 +81,9 @@ class Writer:
             chance = f" ({event.score:.0%})" if event.score else ""
             return f"{event.field} is likely{chance} to leave its band by {self._clock(event.end, now, event.pace)}."
         value = number(event.value)
-        if event.kind == Mark.STUCK:
+        if event.lane in (DRIFTS, RULES):
+            what = f"{'drifting' if event.lane == DRIFTS else 'breaking a rule'} since {since}, now {value}"
+        elif event.kind == Mark.STUCK:
             what = f"stuck at {value} since {since}"
         elif event.kind == Mark.INVALID:
             what = f"invalid ({_invalid(event)}) since {since}"
@@ -79,14 +94,26 @@ class Writer:
         advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
         return f"{event.field} {what}{_band(event)}{_also(others)}.{advice}"
 
-    def closing(self, event: Event, fields: Sequence[str], now: int) -> str:
-        """`fields` are those that took part, the event's own first."""
+    def escalation(self, event: Event) -> str:
+        if event.text is not None or event.lane != OUTLIERS or event.kind in (Mark.STUCK, Mark.INVALID):
+            return self.opening(event, event.time)
+        since = self._clock(event.start, event.time, event.pace)
+        advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
+        return f"{event.field} unusual since {since}, reaching {number(event.value)}{_band(event)}.{advice}"
+
+    def closing(self, event: Event, first: Event, fields: Sequence[str], now: int) -> str:
+        """`first` is the opening, and `fields` are those that took part, the event's own first."""
+        if event.text is not None:
+            return event.text
         start, end = (
             self._clock(event.start, now, event.pace),
             self._clock(event.end, event.start, event.pace),
         )
         when = f"from {start} to {end}" if event.end > event.start else f"at {start}"
         gone = " No longer followed: it has stopped reporting." if event.evicted else ""
+        if first.text is not None:
+            over = f" Over at {self._clock(now, event.start, event.pace)}, after {span(now - event.start)}."
+            return first.text + (gone or over)
         if event.lane == SILENCE:
             return f"no reading {when} ({span(event.end - event.start)}).{gone or ' Reporting again.'}"
         if event.lane == WARNINGS:
@@ -98,6 +125,8 @@ class Writer:
             Mark.NOISE: f"noisy {when}, reaching {value}",
             Mark.PATTERN: f"out of pattern {when}, reaching {value}",
             Mark.SHIFT: f"shifted {when}, reaching {value}",
+            Mark.DRIFT: f"drifted {when}, reaching {value}",
+            Mark.RULE: f"broke a rule {when}, reaching {value}",
         }.get(Mark(event.kind), f"spiked to {value} {when}")
         if event.lasting and event.kind == Mark.SHIFT:
             what, gone = f"shifted at {start} and stayed, reaching {value}", gone or " Now taken as normal."
@@ -109,6 +138,11 @@ class Writer:
         share = f"{sensors:,} of {fleet:,}" if fleet >= sensors else f"{sensors:,}"
         since = self._clock(storm.start, storm.opened, storm.window)
         return f"{share} sensors {what} together at {since}, such as {', '.join(examples)}. {advice}"
+
+    def storm_escalation(self, storm: Storm, now: int) -> str:
+        what, advice = _STORMS[storm.lane]
+        since = self._clock(storm.start, now, storm.window)
+        return f"{storm.members:,} sensors {what} together at {since}, and it has grown graver. {advice}"
 
     def storm_closing(self, storm: Storm, now: int) -> str:
         start, end = (

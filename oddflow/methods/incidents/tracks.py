@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from oddflow.methods.incidents.events import CLOSE, OPEN
+from oddflow.methods.incidents.events import CLOSE, OPEN, UPDATE
 from oddflow.records.compiled import Array, kernel
-from oddflow.records.kinds import Cause, Mark
+from oddflow.records.kinds import Cause, Mark, Severity
 
-SPIKE, SHIFT, NOISE, PATTERN, STUCK, GAP, INVALID = range(Mark.SPIKE, Mark.LATE)
+SPIKE, SHIFT, NOISE, PATTERN, STUCK, GAP, INVALID, LATE, DUPLICATE, DRIFT, RULE = range(
+    Mark.SPIKE, Mark.RULE + 1
+)
+INFO, WARNING, CRITICAL = range(Severity.INFO, Severity.CRITICAL + 1)
 SENSOR, PROCESS = int(Cause.SENSOR), int(Cause.PROCESS)
 
 # A single step of this many half-widths of the band, in a series that normally moves, is implausible.
@@ -30,6 +33,17 @@ ROUGH = 0.8
 TAIL = 3
 # Equal outliers in a row that are `stuck`, whatever the detector calls them.
 FROZEN = 8
+
+# Where the detector tells no severity: outliers in a row that make a warning, or fewer if they are invalid or
+# score STRONG; and outliers in a row that are critical if all score FAR.
+LASTING, BRIEF, STRONG = 6, 3, 3.0
+STAYING, FAR = 12, 5.0
+
+# The bits of a record's `hints`, each from the optional column of that name.
+HINTS = {"text": 1, "accepted": 2, "holds": 4, "closes": 8}
+TEXT, ACCEPTED, HOLDS, CLOSES = HINTS.values()
+# The detector has a column `accepted`, so that `incidents` need not guess.
+TELLS_ACCEPTED = 16
 
 # Touched by every reading.
 SERIES = np.dtype(
@@ -48,9 +62,9 @@ TRACK = np.dtype(
         *((name, np.float64) for name in ("base", "unit", "steps", "deviations", "side", "latest")),
         *((name, np.float64) for name in ("score", "value", "lower", "upper", "expected", "frozen_value")),
         ("marks", np.int32, INVALID + 1),
-        *((name, np.int32) for name in ("crossings", "adjacent", "readings_away")),
-        *((name, np.uint8) for name in ("kind", "told")),
-        *((name, np.bool_) for name in ("implausible", "away")),
+        *((name, np.int32) for name in ("crossings", "adjacent", "readings_away", "run", "far_run")),
+        *((name, np.uint8) for name in ("kind", "told", "severity")),
+        *((name, np.bool_) for name in ("implausible", "away", "graded", "accepted")),
     ],
     align=True,
 )
@@ -60,6 +74,8 @@ TRACK = np.dtype(
 def _diagnose(track: Any) -> tuple[int, int]:
     """The kind and the cause, from all that the track has seen."""
     marks = track.marks
+    if track.kind >= DRIFT:
+        return track.kind, (SENSOR if track.kind == DRIFT else PROCESS)
     if marks[INVALID] or marks[STUCK]:
         return (INVALID if marks[INVALID] > marks[STUCK] else STUCK), SENSOR
     rough = track.steps > ROUGH * track.deviations
@@ -78,7 +94,8 @@ def _diagnose(track: Any) -> tuple[int, int]:
 def _describe(event: Any, action: int, series: Any, track: Any, time: int, source: int) -> None:
     event.action, event.time, event.source, event.opened = action, time, source, track.opened
     event.start, event.end, event.pace = track.start, min(track.end, time), series.pace
-    if action == OPEN:
+    event.severity = track.severity
+    if action == OPEN and track.kind < DRIFT:
         event.kind = track.kind
         # One outlier says little. It is put down to the process, which is the costlier one to overlook.
         event.cause = SENSOR if track.implausible or track.kind in (STUCK, GAP, INVALID) else PROCESS
@@ -94,6 +111,25 @@ def _describe(event: Any, action: int, series: Any, track: Any, time: int, sourc
         track.score,
         track.outliers,
     )
+
+
+@kernel
+def _grade(track: Any, mark: int, score: float, told: int) -> int:
+    """The severity of an outlier that has just been added to the track."""
+    track.run = track.run + 1 if track.quiet == 0 else 1
+    track.far_run = (track.far_run + 1 if track.quiet == 0 else 1) if score >= FAR else 0
+    if told:
+        track.graded = True
+        return told
+    if mark == STUCK or mark >= DRIFT:
+        return INFO if track.graded and mark >= DRIFT else WARNING
+    if mark == INVALID:
+        return WARNING if track.marks[INVALID] >= BRIEF else INFO
+    if track.graded:
+        return INFO
+    if track.far_run >= STAYING:
+        return CRITICAL
+    return WARNING if track.run >= (BRIEF if track.score >= STRONG else LASTING) else INFO
 
 
 @kernel
@@ -151,6 +187,7 @@ def _stayed(track: Any, level: float) -> bool:
 def follow(
     all_series: Array, tracks: Array, blank: Array, events: Array, quiet_readings: int, quiet_time: int, idle: int,
     rows: Array, times: Array, joint: Array, outliers: Array, marks: Array, causes: Array,
+    severities: Array, hints: Array,
     values: Array, expected: Array, lower: Array, upper: Array, scores: Array,
 ) -> int:  # fmt: skip
     """Take verdicts, write `events`, and return how many. Late and duplicate readings are passed over."""
@@ -158,7 +195,7 @@ def follow(
     for i in range(len(rows)):
         series, track = all_series[rows[i]], tracks[rows[i]]
         time, mark, value, outlier = times[i], marks[i], values[i], outliers[i]
-        if mark > INVALID:
+        if mark in (LATE, DUPLICATE):
             continue
         if series.known and time - series.last > idle:
             if series.open:
@@ -191,14 +228,16 @@ def follow(
             series.moved_at = time
 
         implausible = False
-        if outlier and valid and not paused:
+        if outlier and valid and not paused and mark < DRIFT:
             reach = 0.5 * (upper[i] - lower[i])
             excess = abs(value - expected[i]) / reach if reach > 0 else scores[i]
             implausible = _implausible(series, level, centre, excess)
         repeated = series.open and track.quiet == 0 and value == track.latest
         # A detector gets used to a dead sensor's value; that is no recovery.
-        outlier = outlier or (repeated and track.implausible)
-        if series.open and outlier and _breaks(series, track, mark, implausible):
+        outlier = outlier or (repeated and track.implausible and not hints[i] & ACCEPTED)
+        outlier = outlier or (series.open and hints[i] & HOLDS != 0)
+        other_lane = mark != track.kind and max(mark, track.kind) >= DRIFT
+        if series.open and outlier and (other_lane or _breaks(series, track, mark, implausible)):
             _close(events[count], series, track, time, i)
             count += 1
         opens = outlier and not series.open
@@ -208,6 +247,7 @@ def follow(
             track.expected = series.usual if math.isnan(expected[i]) else expected[i]
             track.start = min(series.moved_at, time) if mark == STUCK else time
             track.value, track.lower, track.upper, track.implausible = value, lower[i], upper[i], implausible
+        updates = False
         if series.open:
             if valid and (outlier or track.quiet < TAIL):
                 _shape(series, track, level, centre, outlier)
@@ -220,18 +260,24 @@ def follow(
                 elif abs(value - track.expected) > abs(track.value - track.expected) and not joint[i]:
                     track.value = value
                 track.adjacent += track.quiet == 0
-                track.marks[max(mark, SPIKE)] += 1
-                track.outliers, track.end, track.quiet, track.latest = track.outliers + 1, time, 0, value
+                track.marks[max(mark, SPIKE) if mark < DRIFT else 0] += 1
                 track.score = scores[i] if scores[i] > track.score else track.score
-                track.told = causes[i] or track.told
+                severity = _grade(track, mark, scores[i], severities[i])
+                updates = severity > track.severity or hints[i] & TEXT != 0
+                track.outliers, track.end, track.quiet, track.latest = track.outliers + 1, time, 0, value
+                track.told, track.accepted = causes[i] or track.told, False
+                track.severity = max(severity, track.severity)
             else:
                 track.quiet, track.end = track.quiet + 1, min(track.end, time)
-                if track.quiet >= quiet_readings and time - track.end >= quiet_time:
+                track.accepted |= hints[i] & ACCEPTED != 0
+                at_once = track.kind >= DRIFT or hints[i] & CLOSES != 0
+                if at_once or (track.quiet >= quiet_readings and time - track.end >= quiet_time):
                     _close(events[count], series, track, time, i)
-                    events[count].lasting = _stayed(track, level) and not joint[i]
+                    guessed = not (at_once or joint[i] or hints[i] & TELLS_ACCEPTED) and _stayed(track, level)
+                    events[count].lasting = track.accepted or guessed
                     count += 1
-        if opens:
-            _describe(events[count], OPEN, series, track, time, i)
+        if opens or updates:
+            _describe(events[count], OPEN if opens else UPDATE, series, track, max(time, track.opened), i)
             count += 1
         if valid:
             series.lively += (moved - series.lively) / 16
