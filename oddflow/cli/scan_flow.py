@@ -50,17 +50,22 @@ def scan_nodes(
         "detect": {"type": detector_type(detector), "wires": ["incidents"]},
         "incidents": {"type": "incidents", "wires": []},
     }
-    owners = {
-        setting: name
-        for name in ("incidents", "readings", "detect")
-        for setting in node_types()[nodes[name]["type"]].model_fields
-    }
+    owners = setting_owners(nodes)
     known = {*owners, *(setting for rival in rivals for setting in node_types()[rival].model_fields)}
     for entry in assignments or []:
         key, text = assignment("--set", entry, known)
         if key in owners:
             nodes[owners[key]][key] = setting_value(key, text)
     return nodes
+
+
+def setting_owners(nodes: dict[str, dict[str, Any]]) -> dict[str, str]:
+    """The node of a scan that each setting belongs to."""
+    return {
+        setting: name
+        for name in ("incidents", "readings", "detect")
+        for setting in node_types()[nodes[name]["type"]].model_fields
+    }
 
 
 def setting_value(key: str, text: str) -> Any:
