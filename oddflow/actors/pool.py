@@ -80,8 +80,12 @@ class ActorPool:
         return SPARE_STEPS + max((len(readers) for readers in self.readers.values()), default=1)
 
     @property
+    def stage_actors(self) -> list[Actor]:
+        return [actor for actors in self.stages.values() for actor in actors]
+
+    @property
     def stateful(self) -> list[Actor]:
-        return [*self.sources.values(), *(actor for actors in self.stages.values() for actor in actors)]
+        return [*self.sources.values(), *self.stage_actors]
 
     @property
     def all_actors(self) -> list[Actor]:

@@ -13,6 +13,7 @@ import polars as pl
 
 from oddflow.actors.backend import ActorLost, Backend
 from oddflow.actors.checkpoints import Checkpoints, Damaged, Manifest, still_applies
+from oddflow.actors.command_log import CommandLog
 from oddflow.actors.local import LocalBackend
 from oddflow.actors.lock import exclusive
 from oddflow.actors.pool import ActorPool, Call
@@ -37,7 +38,7 @@ MAX_AUTO_SHARDS = 256
 
 def _answer(call: Call) -> Any:
     if not call.backend.done(call.pending, 20):
-        raise RunError("the sensor's actor is busy; ask again in a moment")
+        raise RunError("the flow's actors are busy; ask again in a moment")
     return call.backend.result(call.pending)
 
 
@@ -48,17 +49,21 @@ class Run:
         self.notes: list[str] = []
         # Called once the state is this run's alone.
         self.on_start: Callable[[], None] = lambda: None
+        # Whether the latest verdicts are kept for the console. Set it before `execute`.
+        self.charts = False
         self._backend = backend or LocalBackend()
-        self._controls = controls or Controls()
+        self._controls = replace(controls or Controls(), between_steps=self._apply_commands)
         self._plan = plan_flow(flow)
         self._store = Store(flow.state) if flow.state else None
         self._checkpoints = Checkpoints(self._store) if self._store else None
+        self.command_log = CommandLog(self._store)
         self._pool: ActorPool | None = None
         self._scheduler: StepScheduler | None = None
 
     def execute(self) -> RunTotals:
         """Returns once the sources have ended or the controls have stopped the flow, and all is written."""
         with self._own_state() as work_folder:
+            self.command_log.load()
             self.on_start()
             losses, safe = 0, 0
             while True:
@@ -93,6 +98,16 @@ class Run:
         pool = self._running_pool()
         answers = map(_answer, pool.call_all(pool.stages[Layer.SHARD], "some_sensors"))
         return sorted(sensor for answer in answers for sensor in answer)[:3]
+
+    def ask(self, question: str, *arguments: Any, layer: Layer | None = None) -> list[Any]:
+        """The answers of the stages' monitors, of all or of one layer. May be called from another thread."""
+        pool = self._running_pool()
+        actors = pool.stage_actors if layer is None else pool.stages.get(layer, [])
+        return [_answer(call) for call in pool.call_all(actors, "ask", question, *arguments)]
+
+    def _apply_commands(self) -> None:
+        assert self._pool and self._scheduler
+        self.command_log.apply_submitted(self._pool, self._scheduler.wait, self._controls.confirm_lock)
 
     def _running_pool(self) -> ActorPool:
         if (pool := self._pool) is None:
@@ -133,7 +148,7 @@ class Run:
         runtime = self.flow.runtime
         shards = min(self._backend.cpus(), MAX_AUTO_SHARDS) if runtime.shards == "auto" else runtime.shards
         routing = Routing(shards, tuple(runtime.dedicated))
-        setup = Setup(self._plan, routing, self._store, work_folder, continued=manifest is not None)
+        setup = Setup(self._plan, routing, self._store, work_folder, manifest is not None, self.charts)
         pool = ActorPool(setup, self._backend)
         scheduler = StepScheduler(
             pool, self.totals, self._controls, self._checkpoints, manifest.number if manifest else None
@@ -142,6 +157,7 @@ class Run:
             pool.start()
             if manifest:
                 self._restore(pool, scheduler, manifest)
+            scheduler.wait(self.command_log.distribute(pool))
             # Sources first: a flow that cannot read must not touch its outputs.
             sources = list(pool.sources.values())
             scheduler.wait(pool.call_all(sources, "open"))

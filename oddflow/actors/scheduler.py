@@ -37,6 +37,8 @@ class Controls:
     progress: Callable[[RunTotals], None] = lambda totals: None
     # Raises if the state is no longer this run's.
     confirm_lock: Callable[[], None] = lambda: None
+    # Called before each step is launched. What it asks of the actors reaches all of them after the same step.
+    between_steps: Callable[[], None] = lambda: None
 
 
 @dataclass
@@ -93,6 +95,7 @@ class StepScheduler:
             self._check_controls()
             if self._stop_by and self._drained(self._stop_by):
                 break
+            self._controls.between_steps()
             self._launch()
             if self._checkpoints and not self._saving and time.monotonic() >= self._next_save:
                 self._begin_save(self._checkpoints)

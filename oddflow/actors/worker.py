@@ -21,6 +21,7 @@ from oddflow.actors.store import Store
 from oddflow.errors import OddflowError, RunError
 from oddflow.flows.plan import Layer, Plan, Task
 from oddflow.node.base import Clock, Context, Node, Sink, build
+from oddflow.node.commands import Command, Commands
 from oddflow.node.state import State, merge
 from oddflow.records.compiled import Array
 
@@ -35,6 +36,8 @@ class Setup:
     # On the machine of the run; each node has a folder below it.
     work_folder: Path
     continued: bool = False
+    # Whether stages keep their latest records for the console's charts.
+    charts: bool = False
 
     def context(self, task: Task, index: int = 0, instances: int = 1) -> Context:
         flow = self.plan.flow
@@ -135,6 +138,11 @@ class Worker:
                     table.disposable = True
                 node.restore(state)
                 self._memories[manifest.number][name] = state.memory
+
+    def obey(self, log: tuple[Command, ...]) -> None:
+        commands = Commands(log)
+        for node in self.nodes.values():
+            node.commands = commands
 
     def open(self) -> None:
         for node in self.nodes.values():

@@ -8,6 +8,7 @@ import polars as pl
 
 from oddflow.methods.pivot import Pivot
 from oddflow.node.base import Node
+from oddflow.node.commands import Action
 from oddflow.records.compiled import Array, column, kernel
 from oddflow.records.keys import combine_ids, matches
 from oddflow.records.kinds import Mark
@@ -36,7 +37,7 @@ class ReadingValidator:
     """
 
     def __init__(self, node: Node[Any], limits: DetectorSettings, joint: bool) -> None:
-        self._limits = limits
+        self._node, self._limits = node, limits
         self.pivot = Pivot(node) if joint else None
         self._units = node.table("order")
         self._units.declare("order", _ORDER)
@@ -53,6 +54,8 @@ class ReadingValidator:
         widths = column(frame, "width") if self.pivot else np.ones(frame.height, np.int64)
         marks = column(frame, "invalid").astype(np.uint8) * np.uint8(Mark.INVALID)
         changed_at = self._latest_changes(frame, times, changes)
+        if self._node.commands.of(Action.RESET):
+            changed_at = np.maximum(changed_at, self._node.commands.last_reset(frame))
         restart, born = _order(self._units["order"], rows, times, widths, changed_at, marks)
         life = combine_ids(column(frame, "key"), born.view(np.uint64))
         return frame.drop("invalid").with_columns(

@@ -17,6 +17,7 @@ from typing import Any, Generic, TypeVar
 
 import polars as pl
 
+from oddflow.node.commands import Commands
 from oddflow.node.settings import Settings
 from oddflow.node.state import State
 from oddflow.node.table import Table
@@ -108,6 +109,8 @@ class Node(Generic[S]):
         # JSON. In a node that is divided among shards it must not depend on which sensors the shard has.
         self.memory: dict[str, Any] = {}
         self.counts: Counter[str] = Counter()
+        # What people have asked for. The runtime replaces it between steps; it is no part of the node's state.
+        self.commands = Commands()
 
     def table(
         self, name: str, labels: Sequence[str] = (), evicts: bool = True, shared: bool = False
@@ -125,6 +128,14 @@ class Node(Generic[S]):
     def drop(self, reason: str, amount: int = 1) -> None:
         """Count readings or records that are lost to the flow for a fault, such as "unreadable time"."""
         self.count(f"dropped: {reason}", amount)
+
+    def explain(self, sensor: str) -> list[dict[str, Any]]:
+        """How the node judges a sensor, for `oddflow explain` and the console: plain JSON for each series.
+
+        Keys that end in `time` or `since` hold nanoseconds. A list of flat mappings is shown as a table, and `path`,
+        a list of `[time, expected, lower, upper]`, is drawn after the readings.
+        """
+        return []
 
     def open(self) -> None:
         """Connect, and fail now if that cannot work."""
