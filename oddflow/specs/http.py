@@ -22,12 +22,15 @@ class PushedIn(Settings):
 
     measurement: _Keys | None = Field(None, description="The measurements to read. By default all.")
     sensor: _Keys | None = Field(
-        None, description="The tags or JSON keys that identify a sensor. By default all tags."
+        None,
+        description="The tags, or JSON paths such as `meta.id`, that identify a sensor. By default all tags.",
     )
-    fields: _Keys | None = Field(None, description="The fields to read. By default all but text.")
-    time: str | None = Field(
-        None, description="The JSON key of the time. By default `time`, `timestamp`, `ts` or `datetime`."
+    fields: _Keys | None = Field(
+        None,
+        description="The fields to read, by name, JSON path or `*` pattern. "
+        "By default all but text, radio figures and a device's housekeeping.",
     )
+    time: str | None = Field(None, description="The JSON path of the time. Found if not given.")
     lateness: Duration = Field(
         "500ms", le=10 * MINUTE, description="How long a point waits for earlier ones that are on their way."
     )

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from polars import Series
 from polars.exceptions import ComputeError
 
+from oddflow.connectors.device_json.leaves import leaves
 from oddflow.connectors.push import formats, rejected
-from oddflow.connectors.push.json_leaves import leaves
 from oddflow.records.times import SECOND
 from tests.push.helpers import dropped, http_in, opened, post, rest, take, triples
 

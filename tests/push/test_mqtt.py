@@ -37,10 +37,9 @@ def test_topics_and_payloads(mosquitto, tmp_path):
             "m,k=x t=4",
         ]
         mosquitto.publish([("p/north/b1/t", payload) for payload in payloads] + [("p/south/b1/t", "-5e0")])
-        readings = take(source, 7)
+        readings = take(source, 6)
     assert triples(readings) == [
         *(("north/b1", "t", value) for value in (1.5, 1, 2)),
-        ("north/b1", "t.id", 77),
         ("north/b1", "t", 3),
         ("north/b1/x", "t", 4),
         ("south/b1", "t", -5),

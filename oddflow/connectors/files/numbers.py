@@ -66,7 +66,7 @@ class NumberStyle:
             unit = text.str.extract(_WITH_UNIT.pattern).str.strip_chars()
             frame = frame.with_columns(
                 text.str.strip_suffix(unit.fill_null("")).str.strip_chars(),
-                scale=unit.fill_null(self.unit).replace_strict(_scales(self.unit), default=None),
+                scale=unit.fill_null(self.unit).replace_strict(scales(self.unit), default=None),
             )
         frame = frame.with_columns(
             text.str.replace(r"^\(([0-9][0-9., ]*)\)$|^([0-9][0-9., ]*)-$", "-${1}${2}")
@@ -92,7 +92,7 @@ class NumberStyle:
         ).to_series()
 
 
-def _scales(unit: str) -> dict[str, float]:
+def scales(unit: str) -> dict[str, float]:
     """The unit with each prefix, in terms of itself: Grafana writes 950 W and then 1.2 kW."""
     return {
         other + unit.removeprefix(prefix): _PREFIXES[other] / _PREFIXES[prefix]

@@ -22,7 +22,7 @@ class HttpSource(PushedSource[HttpIn]):
         messages = messages.with_columns(
             precision=pl.Series(labels).cast(pl.String),
             topic=pl.lit(None, pl.String),
-            named=False,
+            naming_topic=pl.lit(None, pl.String),
             bare=False,
         )
         return messages, read_messages(messages, self.settings, self.context.timezone)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from oddflow.connectors.files.numbers import STATES
+from oddflow.connectors.device_json.forms import with_forms
+from oddflow.connectors.device_json.roles import Paths
 from oddflow.connectors.line_protocol_reader import parse_lines
 from oddflow.connectors.push.json_points import read_json
 from oddflow.connectors.push.points import MEASUREMENT, Points, combined, faulty
@@ -18,6 +19,7 @@ _JSON_START = r"""^(?:\{\s*(?:["'}]|$|\w+\s*:)|\[\s*(?:[\[\]{"0-9-]|$))"""
 _FENCE = '#""\n'
 # A measurement and its tags are repeated for each field of a line.
 _MAX_SERIES_BYTES = 4000
+_MAX_BARE_BYTES = 400
 
 
 def decoded(bodies: Sequence[bytes]) -> pl.DataFrame:
@@ -37,16 +39,26 @@ def may_hold_points(body: bytes) -> bool:
     return re.search(rb"[={\[]", body) is not None or re.search(rb"(?m)^[ \t]*[^#\s]", body) is None
 
 
+def paths_of(settings: PushedIn) -> Paths:
+    time = (settings.time,) if settings.time else ()
+    return Paths(tuple(settings.sensor or ()), time, tuple(settings.fields or ()))
+
+
 def read_messages(messages: pl.DataFrame, settings: PushedIn, zone: str) -> Points:
-    """`messages` is from `decoded`, with `precision`, `named` and `bare`: whether it may be a number alone."""
+    """`messages` is from `decoded`, with `precision`, `naming_topic` and `bare`: whether it may be a number alone."""
     text = pl.col("text")
-    word = text.str.strip_chars('"').str.to_lowercase()
-    number = word.cast(pl.Float64, strict=False).fill_null(word.replace_strict(STATES, default=None))
-    messages = messages.filter(text != "").with_columns(value=pl.when("bare").then(number))
+    messages = messages.filter(text != "").with_columns(value=pl.lit(None, pl.Float64))
+    if messages["bare"].any():
+        words = messages.select(
+            pl.when("bare", text.str.len_bytes() < _MAX_BARE_BYTES).then(text.str.strip_chars('"'))
+        )
+        messages = messages.with_columns(with_forms(words.fill_null("")).select("value", "unit"))
     is_json = messages["text"].str.contains(_JSON_START)
     parts = [faulty(messages.filter(is_json, ~pl.col("legible")), "not UTF-8")]
     if (documents := messages.filter(is_json, "legible")).height:
-        parts.append(read_json(documents["entry", "text", "precision", "named"], settings, zone))
+        parts.append(
+            read_json(documents["entry", "text", "precision", "naming_topic"], paths_of(settings), zone)
+        )
     if (numbers := messages.drop_nulls("value")).height:
         untimed = pl.lit(None, pl.Int64)
         parts.append(Points(numbers.with_columns(series=pl.lit(""), time=untimed, field=pl.lit("value"))))

@@ -1,127 +1,85 @@
-"""Reads JSON objects as points. A member's meaning depends on its name and value alone, never on other objects."""
+"""Reads JSON messages as points."""
 
 import polars as pl
 
-from oddflow.connectors.files.numbers import STATES, is_absent
+from oddflow.connectors.device_json.dialects import DIALECTS
+from oddflow.connectors.device_json.members import read_members
+from oddflow.connectors.device_json.roles import Paths, Role
 from oddflow.connectors.files.times import TimeStyle, to_utc
 from oddflow.connectors.line_protocol_reader import NANOSECONDS_PER
-from oddflow.connectors.push.json_leaves import leaves
 from oddflow.connectors.push.points import MEASUREMENT, Points, combined, faulty
 from oddflow.records.times import SECOND
-from oddflow.specs.http import PushedIn
 
-_TIME = r"(?i)^(?:_?time|time_?stamp|ts|date_?time)$"
-_MEASUREMENT = r"^_?measurement$"
-_DEVICE = (
-    r"(?i)^(?:(?:sensor|device|entity|machine|asset|meter|node|station|host)[ _.-]?(?:id|name)?|dev_?eui)$"
-)
-_IDENTIFIER = r"^(?i:id|site|room|channel|serial|(?:site|room|channel)_?id)$"
-# Texts that change while the sensor stays the same.
-_REMARK = r"(?i)(?:^|[ _.-])(?:status|state|note|comment|message|msg|error|units?|quality|mode|version|uuid)$"
-_DATE = r"^[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{2,4}(?:$|[T ,])"
-_QUANTITY = r"^[-+−]?(?:[0-9]+[.,][0-9]+ ?|[0-9]+ ?[°%])\D{0,8}$"
 _DAY_OR_MONTH_FIRST = r"^(?:\p{L}+\.?,? )?[0-9]{1,2}[-/ ][0-9]{1,2}[-/ ]"
+_WITH_PAYLOAD = [index for index, dialect in enumerate(DIALECTS) if dialect.payload]
+# The year 2001. An earlier time is that of a clock which was never set.
+_EARLIEST_LIKELY = 10**9 * SECOND
 
 
-def read_json(messages: pl.DataFrame, settings: PushedIn, zone: str) -> Points:
-    """`messages` has `entry`, `text`, `precision`, and `named`: whether its topic says which sensor it is of."""
-    messages, members, broken = _members(messages)
-    members = _with_roles(members.join(messages.drop("text"), on="document", maintain_order="left"), settings)
+def read_json(messages: pl.DataFrame, paths: Paths, zone: str) -> Points:
+    """`messages` has `entry`, `text`, `precision`, and `naming_topic`: the topic, if it says which sensor this is."""
+    messages, members, broken = _members(messages, paths)
+    members = members.hstack(messages["entry", "precision"][members["document"]])
     role, text = pl.col("role"), pl.col("text")
-    values = members.filter(role == "value")
-    # An item in a list has the tags and time of the object around it, unless it has its own.
-    facts = members.filter(role.is_in(["tag", "time", "field"]), text != "")
-    nested = values.filter(pl.col("item") != pl.col("outer")).select("outer", "item").unique("item")
-    around = facts.filter(pl.col("item") == pl.col("outer")).drop("item")
-    inherited = around.filter(pl.int_range(pl.len()).over("outer") < 16).join(nested, on="outer")
-    facts = pl.concat([facts, inherited[facts.columns]]).unique(["item", "role", "name"], keep="first")
-
-    stamps = facts.filter(role == "time").unique("item", keep="first")
-    stamps = stamps.with_columns(time=_times(stamps, zone))
-    unreadable = stamps.filter(pl.col("time").is_null())
-    names = facts.filter(role == "field").select("item", field="text")
     # No series of line protocol begins with a space.
     series = pl.format(" {}", "item").alias("series")
+    facts = members.filter(role != Role.VALUE, role != Role.TEXT, text != "")
+    stamps = _stamps(facts, zone)
+    unreadable = stamps.filter(pl.col("time").is_null())
+    names = facts.filter(role == Role.FIELD_NAME).select("item", field="text").unique("item", keep="first")
     values = (
-        values.join(unreadable, on="item", how="anti", maintain_order="left")
+        members.filter(role == Role.VALUE)
+        .join(unreadable, on="item", how="anti", maintain_order="left")
         .join(stamps["item", "time"], on="item", how="left", maintain_order="left")
         .join(names, on="item", how="left", maintain_order="left")
-        .with_columns(series, field=pl.coalesce(pl.when(name="value").then("field"), "name"))
+        .with_columns(series, field=pl.coalesce(pl.when(label="value").then("field"), "label"))
     )
-    numeric = members.filter(role.is_in(["value", "unreadable"]))
+    key = pl.when(role == Role.MEASUREMENT).then(pl.lit(MEASUREMENT)).otherwise("label")
+    tags = facts.filter(role.is_in([Role.TAG, Role.MEASUREMENT])).select(series, key=key, value="text")
+    ids = facts.filter(role.is_in([Role.QUALIFIER, Role.UNSURE_ID])).select(
+        series, key="label", value="text", sure=role == Role.QUALIFIER
+    )
+    valid = messages.filter(pl.col("reason").is_null())
+    numeric = members.filter(role.is_in([Role.VALUE, Role.UNREADABLE]))["document", "outer"]
     barren = members.join(numeric, on="outer", how="anti").join(numeric, on="document", how="semi")
+    uplinks = values.filter(pl.col("dialect").is_in(_WITH_PAYLOAD))
+    undecoded = uplinks.join(values.filter(pl.col("left_out").is_null()), on="outer", how="anti")
+    member = pl.col("name") + ": " + text
     return combined(
         [
-            Points(values, facts.filter(role == "tag").select(series, key="name", value="text"), broken),
+            Points(values, tags, broken, ids, texts=int((members["role"] == Role.TEXT).sum())),
             faulty(unreadable, "unreadable time"),
-            faulty(members.filter(role == "unreadable"), "unreadable number", pl.col("name") + ": " + text),
-            faulty(barren.unique("outer"), "JSON without numbers", pl.col("name") + ": " + text),
-            faulty(messages.join(numeric, on="document", how="anti"), "JSON without numbers"),
+            faulty(members.filter(role == Role.UNREADABLE), "unreadable number", member),
+            faulty(barren.unique("outer"), "JSON without numbers", member),
+            faulty(valid.join(numeric, on="document", how="anti"), "JSON without numbers"),
+            faulty(valid.join(undecoded, on="document", how="semi"), "uplink without a decoded payload"),
         ]
     )
 
 
-def _members(messages: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
-    """The valid documents, their leaves, and the others. JSON Lines with a fault is taken line by line."""
+def _members(messages: pl.DataFrame, paths: Paths) -> tuple[pl.DataFrame, pl.DataFrame, pl.DataFrame]:
+    """The documents, their members, and the invalid ones. JSON Lines with a fault is taken line by line."""
     text = pl.col("text")
-    found = leaves(messages["text"])
-    in_lines = found.faults.is_not_null() & messages["text"].str.contains(r"(?s)^\{[ \t]*\S.*\n\{")
+    found = read_members(messages["text"], paths, messages["naming_topic"])
+    in_lines = found.faults.is_not_null() & messages["text"].str.contains(r"(?s)^\{[ \t]*\S.*\n[ \t]*\{")
     if in_lines.any():
         lines = messages.filter(in_lines).with_columns(text.str.split("\n")).explode("text")
         messages = pl.concat([messages.filter(~in_lines), lines.filter(text.str.contains(r"\S"))])
-        found = leaves(messages["text"])
+        found = read_members(messages["text"], paths, messages["naming_topic"])
     messages = messages.with_row_index("document").with_columns(reason=found.faults)
-    return messages.filter(found.faults.is_null()), found.rows, messages.drop_nulls("reason")
+    return messages, found.rows, messages.drop_nulls("reason")
 
 
-def _with_roles(members: pl.DataFrame, settings: PushedIn) -> pl.DataFrame:
-    """Adds `role` and `value`, and gives `name` as line protocol would."""
-    name, text, value = pl.col("name"), pl.col("text"), pl.col("value")
-    members = members.with_columns(
-        name.str.strip_chars(),
-        text.str.strip_chars(),
-        is_field=name.str.starts_with("fields."),
-        is_tag=name.str.starts_with("tags."),
-    ).with_columns(
-        name.str.replace(r"^(?:fields|tags)\.", ""),
-        value=text.cast(pl.Float64, strict=False).fill_null(
-            text.str.to_lowercase().replace_strict(STATES, default=None, return_dtype=pl.Float64)
-        ),
-        enveloped=pl.col("is_field").any().over("item"),
-    )
-    is_measurement = name.str.contains(_MEASUREMENT) | (pl.col("enveloped") & (name == "name"))
-    is_remark = name.str.contains(_REMARK) | text.str.contains(_DATE) | is_absent(members["text"])
-    identifies = name.str.contains(_DEVICE) | (
-        ~pl.col("named") & (name.str.contains(_IDENTIFIER) | (value.is_null() & ~is_remark))
-    )
-    role = (
-        pl.when(name.is_in(settings.sensor or []) | pl.col("is_tag"))
-        .then(pl.lit("tag"))
-        .when(pl.col("is_field") | name.is_in(settings.fields or []), value.is_not_null())
-        .then(pl.lit("value"))
-        .when("is_field")
-        .then(pl.lit("text"))
-        .when(name == settings.time if settings.time else name.str.contains(_TIME))
-        .then(pl.lit("time"))
-        .when(name == "field")
-        .then(pl.lit("field"))
-        .when(is_measurement & value.is_null())
-        .then(pl.lit("measurement"))
-        .when(
-            value.is_null(), (name == "value") | (text.str.contains(_QUANTITY) & ~name.str.contains(_DEVICE))
-        )
-        .then(pl.lit("unreadable"))
-        .when(identifies)
-        .then(pl.lit("tag"))
-        .when(value.is_not_null())
-        .then(pl.lit("value"))
-        .otherwise(pl.lit("text"))
-    )
-    members = members.with_columns(role=role)
-    return members.with_columns(
-        pl.col("role").replace("measurement", "tag"),
-        name=pl.when(role="measurement").then(pl.lit(MEASUREMENT)).otherwise(name),
-    )
+def _stamps(facts: pl.DataFrame, zone: str) -> pl.DataFrame:
+    """The `time` of each item that states one; null if that cannot be read."""
+    sure = facts.filter(role=int(Role.TIME)).unique("item", keep="first")
+    likely = facts.filter(role=int(Role.LIKELY_TIME)).join(sure, on="item", how="anti")
+    sure = sure.with_columns(time=_times(sure, zone))
+    if likely.is_empty():
+        return sure
+    # Of several, such as one for each quantity, the latest is that of the message.
+    likely = likely.with_columns(time=_times(likely, zone)).filter(pl.col("time") >= _EARLIEST_LIKELY)
+    return pl.concat([sure, likely.sort("time").unique("item", keep="last")])
 
 
 def _times(stamps: pl.DataFrame, zone: str) -> pl.Series:

@@ -5,7 +5,9 @@ from typing import Any
 
 import polars as pl
 
-from oddflow.connectors.push.points import MEASUREMENT
+from oddflow.connectors.push.points import MEASUREMENT, Points
+from oddflow.connectors.push.shared_keys import SharedKeys
+from oddflow.node.base import Node
 from oddflow.records.keys import SEPARATOR, join_key
 from oddflow.specs.http import PushedIn
 
@@ -16,19 +18,24 @@ MAX_KEY_BYTES = 1000
 class Namer:
     """The first measurement is left out of keys. Any other is in them, as is that of a series without tags."""
 
-    def __init__(
-        self, settings: PushedIn, memory: dict[str, Any], first_tags: Sequence[str], untagged: str
-    ) -> None:
+    def __init__(self, node: Node[Any], first_tags: Sequence[str], untagged: str) -> None:
+        settings, memory = node.settings, node.memory
+        self._shared_keys = SharedKeys(node)
         self._untagged = untagged
-        self._settings = settings
+        self._settings: PushedIn = settings
         self._memory = memory
         memory["tags"] = list(settings.sensor or first_tags)
         memory["measurement"] = settings.measurement[0] if settings.measurement else None
 
-    def name(self, series: pl.DataFrame, tags: pl.DataFrame) -> pl.DataFrame:
-        """Adds `sensor`, `tag_names` and `fault` to the wanted ones of `series`, which are in arrival order."""
+    def name(self, values: pl.DataFrame, points: Points) -> pl.DataFrame:
+        """`series`, `sensor`, `tag_names` and `fault` for the wanted series of `values`, which are in arrival order."""
         settings, measurement = self._settings, pl.col("measurement")
-        tags = tags.filter(pl.col("value") != "").unique(["series", "key"], keep="first")
+        series = values.select("series", "time", "field").unique("series", keep="first", maintain_order=True)
+        given = points.tags.filter(pl.col("value") != "")
+        tags, ids = given.unique(["series", "key"], keep="first"), points.ids
+        if tags.height < given.height:
+            # Of two tags with one name, as in a topic and its message, the first counts.
+            ids = pl.concat([ids, given.join(tags, on=given.columns, how="anti").with_columns(sure=True)])
         measurements = tags.filter(key=MEASUREMENT).select("series", measurement="value")
         series = series.join(measurements, on="series", how="left", maintain_order="left")
         if settings.measurement:
@@ -51,6 +58,10 @@ class Namer:
             "row", key=pl.lit(MEASUREMENT), value=measurement.fill_null(self._untagged)
         )
         tags = pl.concat([tags[extra.columns], extra])
+        if ids.height and not settings.sensor:
+            moments = series.select("series", "row", moment=pl.format("{} {}", "time", "field"))
+            ids = ids.unique(["series", "key"], keep="first").join(moments, on="series")
+            tags = pl.concat([tags, self._shared_keys.further_tags(tags, ids)])
         crowded = self._learn(tags)
         series = series.with_columns(self._keys(series.height, tags))
         fault = (

@@ -13,7 +13,8 @@ from typing import Any, Protocol, TypeVar
 
 import polars as pl
 
-from oddflow.connectors.push.formats import decoded, read_messages
+from oddflow.connectors.push.fields import FieldChooser
+from oddflow.connectors.push.formats import decoded, paths_of, read_messages
 from oddflow.connectors.push.naming import Namer
 from oddflow.connectors.push.points import Points
 from oddflow.connectors.push.rejected import RejectedPoints
@@ -49,7 +50,8 @@ class PushedSource(Source[S]):
         """Keys begin with `first_tags`. A point with no tag or measurement is of the sensor `untagged`."""
         super().__init__(settings, context)
         self._timeline = Timeline(self, settings.lateness)
-        self._namer = Namer(settings, self.memory, first_tags, untagged or context.node)
+        self._namer = Namer(self, first_tags, untagged or context.node)
+        self._fields = FieldChooser(self, paths_of(settings))
         self._listener: Listener | None = None
         self._resources = contextlib.ExitStack()
         self._next_cut = 0.0
@@ -79,7 +81,9 @@ class PushedSource(Source[S]):
         with contextlib.suppress(OSError):
             self._spool.tick()
         # Compile before the first sender is waiting.
-        samples = decoded(_SAMPLES).with_columns(precision=pl.lit(""), named=False, bare=False)
+        samples = decoded(_SAMPLES).with_columns(
+            precision=pl.lit(""), naming_topic=pl.lit(None, pl.String), bare=False
+        )
         frames.readings(read_messages(samples, self.settings, "UTC").values.rename({"series": "sensor"}))
         self._listener = self.listen(self._spool)
 
@@ -184,15 +188,12 @@ class PushedSource(Source[S]):
         _, arrivals, labels, bodies, starts, _ = zip(*entries, strict=True)
         messages, points = self.parse(decoded(bodies), list(labels))
         origins = messages.select("topic", arrival=pl.Series(arrivals), start=pl.Series(starts))
-        values = points.values
-        if self.settings.fields:
-            values = values.filter(pl.col("field").is_in(self.settings.fields))
+        chosen = self._fields.values(points)
+        values = chosen.join(self._namer.name(chosen, points), on="series", maintain_order="left")
+        self.count("readings of other fields or measurements left out", chosen.height - values.height)
         values = values.hstack(origins[values["entry"]]).with_columns(
             pl.col("time").fill_null(pl.col("arrival"))
         )
-        series = values.select("series").unique(maintain_order=True)
-        values = values.join(self._namer.name(series, points.tags), on="series", maintain_order="left")
-        self.count("readings of other fields or measurements left out", points.values.height - values.height)
         moment = pl.col("time")
         values = values.with_columns(
             reason=pl.when(moment > pl.col("arrival") + FURTHEST_AHEAD)
