@@ -1,11 +1,8 @@
 """Compiles kernels with numba, or loads them from the cache. Only `compiled` imports this."""
 
-import contextlib
-import gc
 import logging
 import pickle
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import llvmlite
@@ -19,19 +16,20 @@ from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import overload
 
+from oddflow.records.compiler_shortcuts import HELPER_SUFFIX, shortcuts, with_inline_builtins
 from oddflow.records.fingerprint import fingerprint
 from oddflow.records.kernel_cache import CacheEntry
 
 log = logging.getLogger("oddflow.compiling")
 
-# Raise this when a change to this file changes the machine code.
-_FORMAT = 1
+# Raise this when a change here or in `compiler_shortcuts` changes the machine code.
+_FORMAT = 3
 
 
 def for_python(function: Any, options: dict[str, Any]) -> Any:
     """The callable that compiles the function for each set of argument types that it meets."""
     with global_compiler_lock:
-        return _Dispatcher(function, targetoptions={**options, "nopython": True, "nogil": True, "_nrt": True})
+        return _Dispatcher(function, {**options, "nopython": True, "nogil": True, "_nrt": True})
 
 
 def for_kernels(function: Any, options: dict[str, Any]) -> Any:
@@ -39,14 +37,20 @@ def for_kernels(function: Any, options: dict[str, Any]) -> Any:
 
     def stand_in() -> None: ...
 
-    overload(stand_in, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
+    copy = with_inline_builtins(function)
+    copy.__qualname__ += "" if options.get("_nrt", True) else HELPER_SUFFIX
+    overload(stand_in, jit_options=options, strict=False)(lambda *arguments, **keywords: copy)
     cpu_target.typing_context.refresh()
     return cpu_target.typing_context.resolve_value_type(stand_in)
 
 
 class _Dispatcher(CPUDispatcher):
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        super().__init__(with_inline_builtins(function), targetoptions=options)
+        self._source = function
+
     def compile(self, signature: tuple[Any, ...]) -> Any:
-        function = self.py_func
+        function = self._source
         versions = (_FORMAT, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
         settings = (self.targetoptions, numba.config.BOUNDSCHECK, int(numba.config.OPT))
         machine = self.targetctx.codegen().magic_tuple()
@@ -60,11 +64,13 @@ class _Dispatcher(CPUDispatcher):
             if data := entry.read():
                 return self._load(data)
             log.info("compiling %s", function.__module__)
-            with global_compiler_lock, _without_collector():
+            with global_compiler_lock, shortcuts():
                 # Code compiled by different processes meets in one, where each symbol must have one meaning.
-                function.__qualname__ = f"{function.__name__}_{digest}"
+                self.py_func.__qualname__ = f"{function.__name__}_{digest}"
                 entry_point = super().compile(signature)
                 result = self.overloads[tuple(signature)]
+                for inner in result._find_referenced_environments():  # `print` needs them
+                    result.codegen.set_env(inner.env_name, inner)
                 if not result.library.has_dynamic_globals:
                     entry.write(dumps(result._reduce()))
             return entry_point
@@ -85,15 +91,3 @@ def _type_text(type_: Any) -> str:
     if isinstance(type_, types.BaseTuple):
         return f"{type_}{getattr(type_, 'fields', '')}{[_type_text(member) for member in type_]}"
     return str(type_)
-
-
-@contextlib.contextmanager
-def _without_collector() -> Iterator[None]:
-    """The compiler makes millions of objects, and searching them for garbage takes a tenth of its time."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()

@@ -98,3 +98,13 @@ def test_kernels_and_python_can_call_a_helper():
     _add_to_all(rows)
     _add(rows[0], 5)
     assert rows["a"].tolist() == [6, 1]
+
+
+@kernel
+def _extremes(values, count):
+    return max(values[0], count), min(values[1], 3, values[0]), max(values), max(values[2], np.nan)
+
+
+def test_min_and_max_are_pythons():
+    values = np.array([1.5, -2, 7], np.float32)
+    assert _extremes(values, 2) == _extremes.py_func(values, 2) == (2, -2, 7, 7)
