@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+LABELLED = ("wsd", "iops", "smap_msl", "ucr")
 RIVER_FIELDS = ("temp", "cond", "ph", "do")
 WSN_INTERVAL_NS = 5 * 10**9  # The file has no times; its description gives this interval.
 
@@ -94,3 +95,22 @@ def wsn(root: Path) -> list[Recording]:
         )
         for table in motes
     ]
+
+
+def labelled(root: Path, corpus: str) -> list[Recording]:
+    """One of the long tables in `LABELLED`."""
+    return [
+        Recording(
+            table["sensor"][0],
+            table["time"].dt.epoch("ns").to_numpy(),
+            _fields(table, ["value"]),
+            table["label"].to_numpy(),
+        )
+        for table in pl.read_parquet(root / "labelled" / f"{corpus}.parquet").partition_by("sensor")
+    ]
+
+
+def with_events(root: Path) -> dict[str, list[Recording]]:
+    """The corpora that are scored by event F1."""
+    others = {"river-sites": river_sites(root), "intel-faults": intel_faults(root), "wsn": wsn(root)}
+    return {corpus: labelled(root, corpus) for corpus in LABELLED} | others
