@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-HEADLINE = ["accuracy", "incidents", "detector_speed", "throughput"]
+HEADLINE = ["scoreboard", "accuracy", "signals", "incidents", "detector_speed", "throughput"]
 
 
 def available() -> list[str]:

@@ -1,4 +1,4 @@
-"""How well `detect.auto` and `incidents` do on public and simulated data, beside two peers.
+"""How well `detect.auto` and `incidents` do on NAB, SKAB, Sofia and simulated series, beside two peers.
 
 `--no-peers` leaves out the peers, which take most of the time.
 """
@@ -17,25 +17,30 @@ from numpy.typing import NDArray
 from benchmarks import corpora, synthetic
 from benchmarks.corpora import Recording
 from benchmarks.data import data_dir
-from benchmarks.incidents import dead_sensor_incidents
-from benchmarks.peers import PEERS, Peer
+from benchmarks.incidents import dead_sensor_incidents, sofia_rates
+from benchmarks.peers import Peer, half_space_trees, z_score
 from oddflow.evaluation.scores import event_score, nab_score, point_score, runs
+from oddflow.methods.auto.parameters import VIEWS
 from oddflow.node import harness
+from oddflow.node.base import Clock
+from oddflow.records.frames import Batch
+from oddflow.records.kinds import Kind
 from oddflow.specs.auto import AutoSettings
 from oddflow.specs.incidents import IncidentSettings
 
 Flags = NDArray[np.bool_]
 
-SENSITIVITIES = np.round(np.arange(0.8, 1.31, 0.02), 2).tolist()
 SKAB_LEARNS = 400
 SKAB_FALSE_ALARMS = 0.135
 CLEAN_READINGS, SEEDS = 20_000, range(10_000, 10_005)
 
 
-def verdicts_of(recording: Recording, **settings: Any) -> pl.DataFrame:
+def verdicts_of(recording: Recording, views: NDArray[np.void] = VIEWS, **settings: Any) -> pl.DataFrame:
     values = np.column_stack(list(recording.fields.values()))
     readings = harness.series(values, recording.times, fields=list(recording.fields))
-    return harness.run(AutoSettings(**settings), readings)
+    detector = harness.make(AutoSettings(**settings))
+    detector.views = views
+    return harness.step(detector, [Batch(Kind.READING, "in", readings)], Clock(int(recording.times.max())))
 
 
 def outliers(recording: Recording, **settings: Any) -> Flags:
@@ -70,7 +75,6 @@ class Measure:
     rank: Callable[[Any], float] = operator.attrgetter("f1")
     thin: Callable[[Flags], Flags] = np.asarray
     learn_for: int | None = None
-    target: str = ""
 
     def pooled(self, flags: Iterable[Flags]) -> Any:
         pairs = zip(flags, self.recordings, strict=True)
@@ -90,14 +94,13 @@ def _f1(score: Any) -> str:
 def measures() -> list[Measure]:
     root = data_dir()
     nab = Measure(
-        "NAB standard, as shipped",
+        "NAB standard",
         corpora.nab(root),
         lambda flags, labels: nab_score(flags, runs(labels)),
         lambda score: f"{score.score:.1f}",
         ours=lambda recording: openings(verdicts_of(recording)),
         rank=operator.attrgetter("score"),
         thin=held_off,
-        target="at least 58",
     )
     skab = Measure(
         f"SKAB F1 (false alarms), `joint: true, learn_for: {SKAB_LEARNS}`",
@@ -107,50 +110,35 @@ def measures() -> list[Measure]:
         ours=lambda recording: outliers(recording, joint=True, learn_for=SKAB_LEARNS),
         rank=lambda score: score.f1 * (score.false_alarm_rate <= SKAB_FALSE_ALARMS),
         learn_for=SKAB_LEARNS,
-        target=f"at least 0.80 (at most {SKAB_FALSE_ALARMS:.1%})",
     )
-    intel = Measure("intel-faults, point F1", corpora.intel_faults(root), point_score, _f1)
-    wsn = Measure("wsn, point F1", corpora.wsn(root), point_score, _f1)
-    return [
-        nab,
-        Measure("River sites, event F1", corpora.river_sites(root), event_score, _f1, target="at least 0.70"),
-        skab,
-        intel,
-        replace(intel, name="intel-faults, event F1", compare=event_score),
-        wsn,
-        replace(wsn, name="wsn, event F1", compare=event_score),
-    ]
+    return [nab, Measure("River sites, event F1", corpora.river_sites(root), event_score, _f1), skab]
 
 
-def best_sensitivity(nab: Measure) -> tuple[Any, float]:
-    def score(sensitivity: float) -> Any:
-        return nab.pooled(openings(verdicts_of(each, sensitivity=sensitivity)) for each in nab.recordings)
+def nab_over_starts(recordings: list[Recording], starts: Iterable[int] = range(8), **settings: Any) -> float:
+    """The score moves by several points with the row at which the files start, so it is averaged over that."""
 
-    return max(
-        ((score(sensitivity), sensitivity) for sensitivity in SENSITIVITIES), key=lambda pair: pair[0].score
+    def score(recording: Recording, start: int) -> Any:
+        fields = {name: values[start:] for name, values in recording.fields.items()}
+        rest = replace(recording, times=recording.times[start:], fields=fields)
+        return nab_score(openings(verdicts_of(rest, **settings)), runs(recording.labels[start:]))
+
+    return float(
+        np.mean([reduce(operator.add, (score(each, start) for each in recordings)).score for start in starts])
     )
 
 
 def public_table(peers: dict[str, Peer]) -> None:
-    print(f"| Corpus | detect.auto | Target |{''.join(f' {name}, best threshold |' for name in peers)}")
-    print("|---" * (3 + len(peers)) + "|")
-    scored: dict[int, list[Any]] = {}
-    for index, measure in enumerate(measures()):
-        corpus = measure.recordings
-        if id(corpus) not in scored:
-            scored[id(corpus)] = [
-                [peer(each, measure.learn_for) for each in corpus] for peer in peers.values()
-            ]
-        others = "".join(
-            f" {measure.show(measure.at_best_threshold(scores))} |" for scores in scored[id(corpus)]
-        )
-        if index == 0:
-            best, sensitivity = best_sensitivity(measure)
-            print(
-                f"| NAB standard, best `sensitivity` ({sensitivity}) | {best.score:.1f} | at least 66 |{others}"
-            )
-        ours = measure.show(measure.pooled(map(measure.ours, corpus)))
-        print(f"| {measure.name} | {ours} | {measure.target} |{others}", flush=True)
+    print(f"| Corpus | detect.auto |{''.join(f' {name}, best threshold |' for name in peers)}")
+    print("|---" * (2 + len(peers)) + "|")
+    nab, _, *others = measures()
+    for measure in (nab, *others):
+        scored = [[peer(each, measure.learn_for) for each in measure.recordings] for peer in peers.values()]
+        theirs = "".join(f" {measure.show(measure.at_best_threshold(scores))} |" for scores in scored)
+        ours = measure.show(measure.pooled(map(measure.ours, measure.recordings)))
+        print(f"| {measure.name} | {ours} |{theirs}", flush=True)
+    for lean in (False, True):
+        mean = nab_over_starts(nab.recordings, lean=lean)
+        print(f"| NAB, mean of eight starts{', `lean: true`' * lean} | {mean:.1f} |{' |' * len(peers)}")
 
 
 def clean_rates(kind: str) -> tuple[float, float]:
@@ -176,25 +164,27 @@ def share_found(fault: str, length: int) -> float:
 
 
 def simulated_table() -> None:
-    print("\n| Figure | detect.auto | Target |\n|---|---|---|")
+    print("\n| Figure | detect.auto |\n|---|---|")
     rates = {kind: clean_rates(kind) for kind in synthetic.CLEAN}
     incidents = sorted(((rate, kind) for kind, (rate, _) in rates.items()), reverse=True)
     mean, worst = (
         np.mean([rate for rate, _ in incidents]),
         ", ".join(f"{k} {r:.1f}" for r, k in incidents[:3]),
     )
-    print(f"| Incidents per 10,000 clean readings, mean of {len(rates)} kinds | {mean:.2f} | at most 1 |")
-    print(f"| The same, worst kinds | {worst} | at most 1 |")
-    print(
-        f"| Clean readings inside the band, worst kind | {min(r for _, r in rates.values()):.2%} | at least 99% |"
-    )
+    print(f"| Incidents per 10,000 clean readings, mean of {len(rates)} kinds | {mean:.2f} |")
+    print(f"| The same, worst kinds | {worst} |")
+    print(f"| Clean readings inside the band, worst kind | {min(r for _, r in rates.values()):.2%} |")
     for fault in synthetic.FAULTS:
         short, long = share_found(fault, 300), share_found(fault, 4000)
-        print(f"| Found in series of 300; of 4,000: {fault} | {short:.0%}; {long:.0%} | |")
+        print(f"| Found in series of 300; of 4,000: {fault} | {short:.0%}; {long:.0%} |")
     causes = dead_sensor_incidents()["cause"].cast(pl.String).to_list()
-    print(f"| Incidents of Sofia 2040 once dead | {len(causes)} ({', '.join(causes)}) | at most 2 (sensor) |")
+    print(f"| Incidents of Sofia 2040 once dead | {len(causes)} ({', '.join(causes)}) |")
+    weekly, first_day = sofia_rates()
+    print(f"| Sofia: grave incidents per sensor and week; on its first day | {weekly:.2f}; {first_day:.2f} |")
 
 
 if __name__ == "__main__":
-    public_table({} if "--no-peers" in sys.argv[1:] else PEERS)
+    public_table(
+        {} if "--no-peers" in sys.argv[1:] else {"HalfSpaceTrees": half_space_trees, "z-score": z_score}
+    )
     simulated_table()

@@ -2,46 +2,52 @@
 
 import time
 
+import numpy as np
+
 from benchmarks.peers import trees_rate
-from oddflow.methods.auto.state import BLOCK
+from oddflow.methods.auto.parameters import BLOCK
+from oddflow.methods.auto.views.shape import HISTORY, WINDOW
 from oddflow.node import harness
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
 from oddflow.specs.auto import AutoSettings
 from oddflow.specs.simulate import SimulateIn
 
-# Every view but the profiles' is judging by then.
 WARM_READINGS = 7 * BLOCK
-TIMED_READINGS = 2 * BLOCK
+TIMED_READINGS = 3 * BLOCK
 
 
-def node_cost(sensors: int) -> tuple[float, float]:
-    """Readings per second of warmed-up, interleaved sensors, and bytes of state for each."""
+def node_cost(sensors: int, lean: bool) -> tuple[float, float, float]:
+    """Readings per second of warmed-up, interleaved sensors, that over the peer's, and bytes of state for each.
+
+    The peer is timed between the batches, as the machine's speed varies.
+    """
     fleet = SimulateIn(sensors=sensors, readings=WARM_READINGS + TIMED_READINGS, faults_after=WARM_READINGS)
-    source, detector = harness.make(fleet), harness.make(AutoSettings())
-    seen, timed, spent = 0, 0, 0.0
+    source, detector = harness.make(fleet), harness.make(AutoSettings(lean=lean))
+    seen, timed, spent, peer = 0, 0, 0.0, []
     while True:
         chunk = source.read()
+        if seen >= sensors * WARM_READINGS > 0 == timed and not lean:
+            # A search of the shapes costs most once their history is full, which would take 8,000 readings.
+            shapes = detector.units["costly"]["shapes"]
+            shapes["points"] += HISTORY
+            shapes["history"] = np.random.default_rng(0).random(HISTORY + WINDOW)
         started = time.process_time()
         detector.process([Batch(Kind.READING, "input", chunk.readings)], chunk.clock)
         if seen >= sensors * WARM_READINGS:
             timed, spent = timed + chunk.readings.height, spent + time.process_time() - started
+            peer.append(1 / trees_rate(readings=2000))
         seen += chunk.readings.height
         if chunk.clock.final:
-            return timed / spent, sum(table.nbytes for table in detector.tables.values()) / sensors
+            size = sum(table.nbytes for table in detector.tables.values()) / sensors
+            return timed / spent, timed / spent * float(np.mean(peer)), size
 
 
 def main() -> None:
-    costs, peer = {sensors: node_cost(sensors) for sensors in (50_000, 100_000, 500_000)}, trees_rate()
-    rate, size = costs[100_000]
-    print("| Figure | Measured | Target |\n|---|---|---|")
-    print(f"| HalfSpaceTrees, readings/s | {peer:,.0f} | |")
-    print(f"| detect.auto with 100,000 sensors, readings/s | {rate:,.0f} | |")
-    print(f"| Ratio | {rate / peer:.0f} | at least 30 |")
-    print(
-        f"| Time per reading, 500,000 over 50,000 sensors | {costs[50_000][0] / costs[500_000][0]:.2f} | at most 1.5 |"
-    )
-    print(f"| State per series, bytes | {size:,.0f} | at most 3,000 |")
+    print("| 100,000 sensors | Readings/s | Times HalfSpaceTrees | Bytes a series |\n|---|---|---|---|")
+    for name, lean in (("`detect.auto`", False), ("`lean: true`", True)):
+        rate, ratio, size = node_cost(100_000, lean)
+        print(f"| {name} | {rate:,.0f} | {ratio:.0f} | {size:,.0f} |", flush=True)
 
 
 if __name__ == "__main__":

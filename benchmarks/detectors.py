@@ -60,7 +60,7 @@ def main() -> None:
     detectors = [name for name, model in node_types().items() if model.gives is Kind.VERDICT]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("types", nargs="*", default=detectors)
-    corpora = measures()[:3]
+    corpora = measures()
     print(
         "| Detector | Readings/s | With refits | Bytes a sensor | NAB | River sites | SKAB (false alarms) |"
     )

@@ -11,6 +11,7 @@ from oddflow.node.base import Clock, Context, build
 from oddflow.records import frames
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
+from oddflow.records.times import DAY, HOUR
 from oddflow.specs.auto import AutoSettings
 from oddflow.specs.incidents import IncidentSettings
 from oddflow.specs.simulate import SimulateIn
@@ -55,6 +56,28 @@ def dead_sensor_incidents() -> pl.DataFrame:
     readings = sofia_readings("2040")
     died = readings.filter(field="temperature", value=-145.12)["time"].min()
     return incidents_of(readings).filter(pl.col("opened") >= died)
+
+
+def sofia_fleet() -> pl.DataFrame:
+    """The readings of all Sofia sensors but the dead one."""
+    sensors = [path.stem for path in sorted((data_dir() / "sofia").glob("*.csv")) if path.stem != "2040"]
+    return pl.concat(map(sofia_readings, sensors)).sort("time", maintain_order=True)
+
+
+def grave_rates(readings: pl.DataFrame, records: pl.DataFrame) -> tuple[float, float]:
+    """Incidents above `info`, silences aside: per 168 hours in which a sensor reported, and on its first day."""
+    grave = records.filter(pl.col("severity") != "info", pl.col("kind") != "gap").unique("id", keep="first")
+    born = readings.group_by("sensor").agg(born=pl.min("time"))
+    early = grave.join(born, on="sensor").filter(pl.col("time") < pl.col("born") + DAY)
+    return grave.height / (
+        readings.n_unique(["sid", pl.col("time") // HOUR]) / 168
+    ), early.height / born.height
+
+
+def sofia_rates() -> tuple[float, float]:
+    readings = sofia_fleet()
+    settings = IncidentSettings(escalate=True, storm_sensors=None)
+    return grave_rates(readings, harness.run(settings, harness.run(AutoSettings(), readings)))
 
 
 def costs(sensors: int, readings: int) -> tuple[float, float, float, float]:

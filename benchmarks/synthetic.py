@@ -111,6 +111,23 @@ FAULTS: dict[str, tuple[int, int, Callable[[Generator, Values], Values]]] = {
 }
 
 
+# What happens to one period of a periodic signal, given as its phase from 0 to 1.
+MISSHAPEN: dict[str, Callable[[Values], Values]] = {
+    "clipped": lambda phase: np.clip(np.sin(2 * np.pi * phase), -0.5, 0.5),
+    "twice as fast": lambda phase: np.sin(4 * np.pi * phase),
+    "weaker": lambda phase: 0.5 * np.sin(2 * np.pi * phase),
+    "dented": lambda phase: np.sin(2 * np.pi * phase) * (1 - 0.5 * np.exp(-(((phase - 0.25) / 0.06) ** 2))),
+}
+
+
+def misshapen(shape: str, period: int, rng: Generator) -> tuple[Times, Values, NDArray[np.bool_]]:
+    """A sine of 6,000 readings with one odd period near its end."""
+    rows = np.arange(6000)
+    phase, labels = rows % period / period, rows // period == 5000 // period
+    values = np.where(labels, MISSHAPEN[shape](phase), np.sin(2 * np.pi * phase))
+    return _clock(len(rows), 10), values + rng.normal(0, 0.03, len(rows)), labels
+
+
 def faulty(fault: str, base: str, rng: Generator, count: int) -> tuple[Times, Values, NDArray[np.bool_]]:
     """A series with faults spread over its last two thirds; short series get fewer of them."""
     times, values = CLEAN[base](rng, count)

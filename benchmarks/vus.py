@@ -29,7 +29,9 @@ def vus_pr(scores: NDArray[np.float64], labels: NDArray[np.bool_], buffer_step: 
     return float(np.mean(areas))
 
 
-def _by_threshold(ranks: NDArray[np.int64], weights: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
+def _by_threshold(
+    ranks: NDArray[np.int64], weights: NDArray[np.float64] | None = None
+) -> NDArray[np.float64]:
     return np.bincount(ranks, weights, THRESHOLDS).cumsum().astype(np.float64)
 
 

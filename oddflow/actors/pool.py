@@ -120,7 +120,7 @@ class ActorPool:
         for layer, actors in self.stages.items():
             for shard, actor in enumerate(actors):
                 receivers = self._receivers[layer][shard]
-                call = ("step", step, *transfers[layer][shard])
+                call: tuple[Any, ...] = ("step", step, *transfers[layer][shard])
                 report, *given = (
                     actor.call_many(1 + len(receivers), *call) if receivers else [actor.call(*call)]
                 )

@@ -12,7 +12,7 @@ from oddflow.methods.validator import ReadingValidator
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column
-from oddflow.records.frames import CAUSES, MARKS, Batch
+from oddflow.records.frames import CAUSES, MARKS, SEVERITIES, Batch
 from oddflow.records.kinds import Kind, Mark
 from oddflow.specs.detector import DetectorSettings
 
@@ -52,6 +52,10 @@ class Scores:
     slots: Array | None = None  # joint: the column of the largest contributor, which the band speaks of
     hidden: Array | None = None  # float32 matrix of features for predictors; give it always or never
     causes: Array | None = None  # uint8 `Cause`; give it always or never
+    # What `incidents` is told, as `frames` describes; give each always or never.
+    severities: Array | None = None  # uint8 `Severity`
+    accepted: Array | None = None
+    holds: Array | None = None
     learn: Array | None = None  # fitted detectors: the values to train on, where not the readings themselves
 
     @classmethod
@@ -132,7 +136,13 @@ class Detector(Processor[D]):
             result = result.with_columns(hidden=pl.Series(spread(scores.hidden, 0)))
         if scores.causes is not None:
             result = result.with_columns(cause=frames.named(spread(scores.causes, 0) * outlier, CAUSES))
-        return result
+        if scores.severities is not None:
+            severities = spread(scores.severities, 0) * outlier
+            result = result.with_columns(severity=frames.named(severities, SEVERITIES))
+        flags = {"accepted": scores.accepted, "holds": scores.holds}
+        return result.hstack(
+            [pl.Series(name, spread(flag, 0)) for name, flag in flags.items() if flag is not None]
+        )
 
     def life(self, row: int) -> str:
         """What the actor in this row of `units` is doing: warming, active or retraining."""

@@ -29,6 +29,8 @@ class Table:
         self.size = 0
         # The rows that the last `evict` found idle and left in place.
         self.idle_rows = 0
+        # How many rows the last call of `rows` created. They are the last ones.
+        self.created = 0
         self._label_names = list(labels)
         self._labels = pl.DataFrame(schema=dict.fromkeys(labels, pl.String))
         self._idle = NEVER if evict_after is None else evict_after
@@ -81,7 +83,8 @@ class Table:
             if done == len(keys):
                 break
             self._reserve(self.size + max(self.size // 2, 8))
-        if self.size > before:
+        self.created = self.size - before
+        if self.created:
             created = creators[: self.size - before]
             self["sid"][before:] = frame["sid"].to_numpy()[created]
             if self._label_names:

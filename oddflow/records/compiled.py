@@ -54,9 +54,30 @@ def kernel_helper(function: F) -> F:
     """Compile a small function for kernels to call, with no reference counting.
 
     It takes numbers, records and arrays, and must neither allocate nor return an array. Its multiplications and
-    additions may be fused, so the last bit of a result can differ between processors.
+    additions may be fused and its divisions inverted, so the last bit of a result can differ between processors.
     """
-    return cast(F, _Kernel(function, _nrt=False, fastmath={"nsz", "contract"}))
+    return cast(F, _Kernel(function, _nrt=False, fastmath={"nsz", "contract", "arcp"}))
+
+
+class _Prefetch:
+    """In a kernel, `prefetch(record, offset)` starts loading that byte of the record into the CPU's cache."""
+
+    def __repr__(self) -> str:
+        return "prefetch"
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        from oddflow.records import compiler
+
+        return compiler.prefetch_type()
+
+
+prefetch: Any = _Prefetch()
+
+
+def record(**members: Any) -> np.dtype[np.void]:
+    """The type of a record that kernels keep state in."""
+    return np.dtype(list(members.items()), align=True)
 
 
 def column(frame: pl.DataFrame, name: str) -> Array:

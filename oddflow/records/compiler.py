@@ -8,13 +8,14 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import types
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher, cpu_target
 from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
-from numba.extending import overload
+from numba.extending import intrinsic, overload
 
 from oddflow.records.compiler_shortcuts import HELPER_SUFFIX, shortcuts, with_inline_builtins
 from oddflow.records.fingerprint import fingerprint
@@ -42,6 +43,20 @@ def for_kernels(function: Any, options: dict[str, Any]) -> Any:
     overload(stand_in, jit_options=options, strict=False)(lambda *arguments, **keywords: copy)
     cpu_target.typing_context.refresh()
     return cpu_target.typing_context.resolve_value_type(stand_in)
+
+
+def prefetch_type() -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
+        function = builder.module.declare_intrinsic(
+            "llvm.prefetch", [byte], ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        )
+        address = builder.gep(builder.bitcast(arguments[0], byte), [arguments[1]])
+        builder.call(function, [address, word(1), word(3), word(1)])  # for writing, into every cache, as data
+
+    function = intrinsic(lambda typing, record, offset: (types.void(record, types.int64), generate))
+    cpu_target.typing_context.refresh()
+    return cpu_target.typing_context.resolve_value_type(function)
 
 
 class _Dispatcher(CPUDispatcher):

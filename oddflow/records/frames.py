@@ -28,6 +28,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
 import polars as pl
 
 from oddflow.records.compiled import Array
@@ -99,7 +100,10 @@ def readings(frame: pl.DataFrame) -> pl.DataFrame:
 
 def named(codes: Array, names: pl.Enum) -> pl.Series:
     """Codes of `Mark`, `Cause` or `Severity` as a column of `MARKS`, `CAUSES` or `SEVERITIES`; code 0 is null."""
-    return pl.Series([None, *names.categories[1:]], dtype=names).gather(codes)
+    choices, given = pl.Series([None, *names.categories[1:]], dtype=names), np.flatnonzero(codes)
+    if 16 * len(given) > len(codes):
+        return choices.gather(codes)
+    return choices.clear(len(codes)).scatter(given, choices.gather(codes[given]))
 
 
 def codes(names: pl.Series) -> Array:

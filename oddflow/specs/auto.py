@@ -1,11 +1,21 @@
 """The default detector."""
 
+from typing import Literal, get_args
+
 from pydantic import field_validator
 
 from oddflow.node.settings import CountOrDuration, Extent, Field
-from oddflow.specs.detector import DetectorSettings
+from oddflow.specs.detector import DetectorSettings, Override
 
 LEAST_BASELINE = 50
+
+Signal = Literal["gauge", "counter", "angle", "events", "cycle", "state"]
+# Stored state holds their places: only append.
+SIGNALS: tuple[str, ...] = get_args(Signal)
+
+
+class AutoOverride(Override):
+    signal: Signal | None = Field(None, description="Replaces the node's `signal`.")
 
 
 class AutoSettings(DetectorSettings):
@@ -16,7 +26,19 @@ class AutoSettings(DetectorSettings):
 
     type_name = "detect.auto"
     implementation = "oddflow.methods.auto.node:AutoDetector"
+    keeps_state = DetectorSettings.keeps_state | {"signal", "lean"}
+    state_version = 2
+    migrates_from = frozenset({1})
 
+    overrides: list[AutoOverride] = Field(  # type: ignore[assignment]
+        [], description="Other settings for some sensors or fields. The last match wins."
+    )
+    signal: Signal | None = Field(
+        None, description="The kind of signal. By default it is learnt from each series' values and name."
+    )
+    lean: bool = Field(
+        False, description="Do without the weekly rhythm and the shapes, for a fifth of the memory."
+    )
     joint: bool = Field(
         False,
         description="Judge a sensor's fields together, and so also find fields that stop agreeing. Gives one"
@@ -25,11 +47,19 @@ class AutoSettings(DetectorSettings):
     learn_for: CountOrDuration | None = Field(
         None,
         description="Take this many first readings, or this long, as known good, and hold that baseline: a shift"
-        " or a drift then stays an outlier. By default a lasting change becomes the new normal.",
+        " or a drift then stays an outlier. By default a mild change becomes the new normal.",
     )
 
     def follows_local_time(self) -> bool:
         return True
+
+    @field_validator("overrides", mode="before")
+    @classmethod
+    def _from_general(cls, overrides: object) -> object:
+        """Python code may give the `Override` that all detectors take."""
+        if isinstance(overrides, list):
+            return [item.model_dump() if isinstance(item, Override) else item for item in overrides]
+        return overrides
 
     @field_validator("learn_for")
     @classmethod

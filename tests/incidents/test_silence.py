@@ -114,3 +114,18 @@ def test_state_stays_bounded_while_sensors_come_and_go():
             sum(table.size for table in shard.tables.values()) + sum(map(len, merger.frames.values()))
         )
     assert sizes[-1] == sizes[2]
+
+
+def silences(minutes):
+    return incidents(heard_at(minutes)).filter(state="open", kind="gap").height
+
+
+def test_a_flaky_links_outages_do_not_become_its_habit():
+    rng = np.random.default_rng(0)
+    steps = np.ones(30_000, np.int64)
+    steps[np.arange(1, 21) * 1400 + rng.integers(0, 700, 20)] = rng.integers(30, 400, 20)
+    assert silences(steps.cumsum()) >= 18
+
+
+def test_a_sensor_that_starts_to_report_more_slowly_is_silent_once():
+    assert silences(np.append(np.full(500, 2), np.full(200, 30)).cumsum()) == 1

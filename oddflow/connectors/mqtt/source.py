@@ -73,7 +73,7 @@ def _with_topics(points: Points, messages: pl.DataFrame, tags: pl.DataFrame) -> 
         pl.col("left_out").fill_null(pl.when(field.is_in(radio)).then(pl.lit(RADIO)))
     )
     series = values["full", "topic", "series"].unique("full")
-    columns = [pl.col("full").alias("series"), "key", "value"]
+    columns = [pl.col("full").alias("series"), pl.col("key", "value")]
     both = [series.join(tags, on="topic"), series.join(points.tags, on="series", maintain_order="right")]
     return replace(
         points,

@@ -8,8 +8,16 @@ import polars as pl
 # The key under which a series' measurement is listed among its tags.
 MEASUREMENT = "_measurement"
 _VALUES = pl.Schema(
-    {"entry": pl.Int64, "series": pl.String, "time": pl.Int64, "field": pl.String, "value": pl.Float64}
-    | {"unit": pl.String, "asked": pl.Boolean, "left_out": pl.String}
+    {
+        "entry": pl.Int64,
+        "series": pl.String,
+        "time": pl.Int64,
+        "field": pl.String,
+        "value": pl.Float64,
+        "unit": pl.String,
+        "asked": pl.Boolean,
+        "left_out": pl.String,
+    }
 )
 _TAGS = pl.Schema({"series": pl.String, "key": pl.String, "value": pl.String})
 _IDS = pl.Schema({**_TAGS, "sure": pl.Boolean})

@@ -3,7 +3,10 @@
 import math
 from typing import Any
 
-from oddflow.methods.auto.state import part, record
+import numpy as np
+
+from oddflow.methods.auto.parameters import SEED
+from oddflow.records.compiled import Array, kernel, kernel_helper, record
 
 # The value, its distance from the daily profile, and the size of its steps.
 CHANNELS = 3
@@ -13,7 +16,8 @@ _CHANNEL = record(
     count="f8", last="f8", smooth="f8", mean="f8", squares="f8", smooth_mean="f8", smooth_squares="f8",
     step_squares="f8", limit="f8",
 )  # fmt: skip
-BASELINE = record(held="?", channels=(_CHANNEL, CHANNELS))
+BASELINE = record(held="?", run="i4", channels=(_CHANNEL, CHANNELS))
+PHASE = record(since="i8", count="i8", over="?")
 
 SMOOTHING = 0.15
 DEVIATIONS = 5.3
@@ -24,7 +28,25 @@ INDEPENDENT = 60.0
 FEWEST = 20
 
 
-@part
+@kernel
+def find_learning(
+    phases: Array, rows: Array, times: Array, restarts: Array, count: int, duration: int
+) -> Array:
+    """Which readings belong to the start."""
+    learning = np.empty(len(rows), np.bool_)
+    for i in range(len(rows)):
+        phase = phases[rows[i]]
+        # Time steps back only after a timestamp far in the future, which must not count as time spent.
+        if restarts[i] or phase.count == 0 or times[i] < phase.since:
+            phase.since, phase.count, phase.over = times[i], 0, False
+        phase.count += 1
+        if phase.count > max(count, SEED + FEWEST) and times[i] - phase.since >= duration:
+            phase.over = True
+        learning[i] = not phase.over
+    return learning
+
+
+@kernel_helper
 def _learn(channel: Any, value: float) -> None:
     channel.count += 1
     if channel.count > 1:
@@ -38,7 +60,7 @@ def _learn(channel: Any, value: float) -> None:
     channel.smooth_squares += away * (channel.smooth - channel.smooth_mean)
 
 
-@part
+@kernel_helper
 def _limit(channel: Any, deviations: float, floor: float) -> float:
     if channel.count < FEWEST:
         return math.inf
@@ -49,23 +71,23 @@ def _limit(channel: Any, deviations: float, floor: float) -> float:
     return max(deviations * caution * math.sqrt(squares / channel.count), floor)
 
 
-@part
+@kernel_helper
 def holds_profile(baseline: Any) -> bool:
     return baseline.held and baseline.channels[OFF_PROFILE].limit < math.inf
 
 
-@part
-def judge_baseline(baseline: Any, series: Any, learning: bool) -> tuple[float, float, float, bool]:
+@kernel_helper
+def judge(baseline: Any, series: Any, verdict: Any, learning: bool) -> tuple[float, float, float, bool]:
     """After `step`: the score, the expected value and its limit in the series' units, and whether it is noise."""
-    values = (series.last, series.last - series.last_daily, abs(series.last - series.before_last))
+    values = (verdict.clean, verdict.clean - verdict.daily, abs(series.forecaster.changes[0]) + 0.0)
     if baseline.held == learning:
         baseline.held = not learning
         for index in range(CHANNELS):
             channel = baseline.channels[index]
             deviations = STEP_DEVIATIONS if index == STEP else DEVIATIONS
-            unproven = index == OFF_PROFILE and series.day_cursor.laps < 2
+            unproven = index == OFF_PROFILE and series.day.laps < 2
             channel.limit = (
-                math.inf if unproven else _limit(channel, deviations, 0.5 * series.resolution + 1e-6)
+                math.inf if unproven else _limit(channel, deviations, 0.5 * series.scale.resolution + 1e-6)
             )
             if learning:
                 channel.count = channel.squares = channel.smooth_squares = channel.step_squares = 0
@@ -86,8 +108,9 @@ def judge_baseline(baseline: Any, series: Any, learning: bool) -> tuple[float, f
         if away > score and not (index == STEP and score > 1):
             score, expected, limit, noisy = (
                 away,
-                series.last - value + channel.mean,
+                verdict.clean - value + channel.mean,
                 channel.limit,
                 index == STEP,
             )
+    baseline.run = baseline.run + 1 if score > 1 else 0
     return score, expected, limit, noisy

@@ -1,253 +1,181 @@
-"""Judge one reading of one series, then learn from it."""
+"""Judge one reading of one series, then learn from it. What is learnt does not depend on `sensitivity`."""
 
 import math
 from typing import Any
 
-from oddflow.methods.auto.envelopes import (
-    begin_excursion,
-    end_burst,
-    end_excursion,
-    judge_views,
-    start_block,
-    update_envelopes,
-    update_views,
-    view_score,
-)
-from oddflow.methods.auto.errors import has_calmed, judge_noise, local_scale, update_error_limits
-from oddflow.methods.auto.forecast import (
-    blend,
-    change_level,
-    find_level,
-    follow,
-    guesses,
-    is_familiar,
-    move_to,
-    nearest_part,
-    rate_guesses,
-)
-from oddflow.methods.auto.profiles import learn_profiles, look_up
-from oddflow.methods.auto.repeats import count_repeat, end_repeats
-from oddflow.methods.auto.state import (
-    BLOCK,
-    DAILY,
-    DAY_NODES,
-    LEVEL,
-    SEED,
-    SPREAD,
-    SURPRISE,
-    TAILS,
-    VIEWS,
-    WARM_UP,
-    WEEK_NODES,
-    WEEKLY,
-    part,
-)
-from oddflow.records.kinds import Mark
+from oddflow.methods.auto import scaling, severity, signals, tails
+from oddflow.methods.auto.band import judge_error, make_band
+from oddflow.methods.auto.lasting import judge_lasting
+from oddflow.methods.auto.parameters import BLOCK, FORECAST, NOISE, SEED, SHAPE, WARM_UP
+from oddflow.methods.auto.signals import COUNTER, CYCLE, EVENTS, GAUGE, STATE
+from oddflow.methods.auto.verdict import RANGE, REPEATS, SENTINEL, SPELLS, STUCK, offer
+from oddflow.methods.auto.views import extent, forecast, levels, profiles, repeats, spells
+from oddflow.records.compiled import Array, kernel_helper
+from oddflow.records.kinds import Cause
 
-CONFIRM = 3  # Readings on one side of the band that make a shift rather than a spike.
-GAP_RATIO = 10.0  # Usual intervals without a reading, after which the forecast starts afresh.
-STEPS = 2.5  # The band's least half width, in steps of the sensor's resolution,
-VIEW_STEPS = 1.5  # and an envelope's.
-TRUSTED_CHANGES = 6  # Before this many, the smallest change may be a fault and not the resolution.
-HOUR_MARGIN = 2.0
-HOUR_CALM = 3.0  # Errors amid noise this many times the usual say nothing about the time of day.
-REST_AFTER = 4  # A series at rest for longer says nothing about the noise it has when it moves.
-THAW_AFTER = 3  # A moving series that held still this long and then jumps was probably not being measured,
-THAW = 0.52  # so its band is narrower by this factor.
-AFTERMATH = 0.2  # Views that an event has disturbed need this much more to alarm again,
-AFTERMATH_READINGS = 180  # fading over this many readings.
+SENSOR, PROCESS = int(Cause.SENSOR), int(Cause.PROCESS)
 
-# The score, the expected value, the ends of the band, and the kind.
-Verdict = tuple[float, float, float, float, int]
-
-UNSCORED = (math.nan, math.nan, math.nan, math.nan, 0)
-SPIKE, SHIFT, NOISY, PATTERN, STUCK, GAP = range(Mark.SPIKE, Mark.INVALID)
+UNLEARNT = 30.0  # After a restart the band is this many times wider, until a new limit is ready.
+AFTERMATH = 200.0  # Readings over which the extra margin after an outlier fades.
 
 
-@part
-def restart(series: Any) -> None:
-    """Forget every limit, and keep the rhythm."""
-    series.age = 3  # The weight of the present scales.
-    for view in range(VIEWS):
-        series.blocks[view] = series.per_high[view] = series.per_low[view] = 0
-    for tail in range(TAILS):
-        series.tails[tail].blocks = series.tails[tail].record = series.tail_peak[tail] = 0
-        series.tail_limit[tail] = 10
-
-
-@part
-def _seed(series: Any, value: float, elapsed: float) -> None:
-    """Start from the median of the first few values, so that a wild one among them leaves no trace."""
-    series.interval = elapsed if series.count <= 2 else math.sqrt(series.interval * elapsed)
-    first, place = series.first, series.count - 1
-    while place > 0 and first[place - 1] > value:
-        first[place] = first[place - 1]
-        place -= 1
-    first[place] = value
-    if series.count < SEED:
-        return
-    series.origin = series.previous = first[SEED // 2]
-    series.unit = 0.5 * (first[SEED - 2] - first[1])
-    series.scale = series.recent_scale = series.noise = 1.0 if series.unit > 0 else 0.0
-    series.since_outlier, series.last_daily = AFTERMATH_READINGS, math.nan
-    for node in range(WEEK_NODES):
-        series.week[node] = series.day[node % DAY_NODES] = math.nan
-    restart(series)
-
-
-@part
-def _measure(series: Any, value: float) -> tuple[float, float]:
-    """Put the value in the series' own units. Give the resolution as known before it, and its score as a repeat."""
-    if series.unit == 0:
-        series.unit, series.age = abs(value - series.origin), 3
-    unit = series.unit if series.unit > 0 else 1.0
-    series.value = min(max((value - series.origin) / unit, -1e15), 1e15)
-    resolution = series.resolution if series.changes > 0 else 1.0
-    is_switch = abs(value - 0.5) == 0.5 and abs(series.origin - 0.5) == 0.5
-    if series.changes < TRUSTED_CHANGES and not is_switch:
-        resolution = min(resolution, 0.022 * abs(series.origin) / unit + 0.01)
-    if value == series.previous:
-        return resolution, count_repeat(series)
-    change = min(max(abs(value - series.previous) / unit, 1e-15), 1e15)
-    end_repeats(series, change < 1.5 * series.resolution)
-    series.resolution = min(change, series.resolution) if series.changes > 0 else change
-    series.pace += 0.3 * (min(change, 1e3 * series.resolution) - series.pace)
-    series.changes += 1
-    series.previous = value
-    return resolution, 0.0
-
-
-@part
-def _judge_forecast(
-    series: Any, daily: float, weekly: float, floor: float, stretch: float, narrowing: float
-) -> tuple[float, float, float, float, float, float, int]:
-    """Judge the value by the forecast, and move the forecast on.
-
-    Gives the score, the expected value, the forecasts' range and the width allowed beyond it, the size of the
-    error as scales should learn it, and the kind. A first or second outlier in a row is kept out of the forecast.
-    """
-    x, guessed = series.value, guesses(series, daily, weekly)
-    # A reading is a surprise only if it is one both with and without the profiles.
-    expected, clockless = blend(series, guessed)
-    low, high = min(expected, clockless), max(expected, clockless)
-    error = x - min(max(x, low), high)
-    scale = narrowing * local_scale(series, floor, stretch, error)
-    width = max(series.tail_limit[SURPRISE] * scale, floor)
-    miss = min(max(x - expected, error - scale), error + scale)
-    size, clean, moved = min(abs(miss), width), x, stretch > GAP_RATIO
-    kind, side = GAP if moved else SPIKE, 1 if error > 0 else -1
-
-    continues = series.run * side > 0 and abs(error) > 0.6 * max(width, abs(series.last_error))
-    if abs(error) > width or continues:
-        series.run = series.run + side if continues else side
-        if continues:
-            size, kind = min(abs(miss - series.last_error), size), SHIFT
-        slot = find_level(series, x, series.tail_limit[SURPRISE], width)
-        if slot >= 0 and is_familiar(series, series.levels[slot]):
-            expected, moved = nearest_part(series.levels[slot], x), True
-            low, high = min(expected, x), max(expected, x)
-            error = size = 0.0
-            if series.levels[slot].left_at == series.here.left_at and series.here.visits == 0:
-                end_excursion(series)
-        moved = moved or abs(series.run) >= CONFIRM
-        if moved:
-            change_level(series, slot, x)
-            begin_excursion(series)
-        else:
-            clean = expected
-    else:
-        series.run = 0
-        rate_guesses(series, guessed, x, width)
-    if moved:
-        move_to(series, x, daily, weekly)
-    follow(series, clean, daily, weekly)
-
-    series.last_error = 0.0 if moved else miss
-    if series.repeats <= REST_AFTER:
-        series.tail_peak[SURPRISE] = max(series.tail_peak[SURPRISE], abs(error) / scale)
-    if series.noise < HOUR_CALM * max(series.scale, 0.2 * floor):
-        series.hour_peak = max(series.hour_peak, abs(error))
-    width = max(width, HOUR_MARGIN * series.hour_allowance)
-    return abs(error) / width, expected, low, high, width, size, kind
-
-
-@part
-def _novelty_kind(series: Any, novelty: float) -> int:
-    if view_score(series, SPREAD) == novelty:
-        return NOISY if series.views[SPREAD] > series.centre[SPREAD] else PATTERN
-    if max(view_score(series, DAILY), view_score(series, WEEKLY)) == novelty:
-        return PATTERN
-    return SPIKE if view_score(series, LEVEL) == novelty and series.since_outlier > 0 else SHIFT
-
-
-@part
-def _end_block(series: Any, resolution: float) -> None:
-    if series.age > BLOCK:
-        update_error_limits(series)
-        update_envelopes(series, VIEW_STEPS * resolution)
-    for tail in range(TAILS):
-        series.tail_peak[tail] = 0
-    start_block(series)
-
-
-@part
+@kernel_helper
 def step(
-    series: Any,
-    time: int,
-    local: int,
-    value: float,
-    sensitivity: float,
-    holds_profiles: bool,
-) -> Verdict:
-    """What is learnt does not depend on `sensitivity`."""
-    series.count += 1
-    elapsed, series.time = max(time - series.time, 1) * 1e-9, time
-    if series.count <= SEED:
-        _seed(series, value, elapsed)
-        return UNSCORED
-    series.age += 1
-    stretch = elapsed / series.interval
-    series.interval += max(1 / 64, 1 / series.age) * (min(elapsed, 4 * series.interval) - series.interval)
-    thaws = (
-        series.repeats >= THAW_AFTER and value != series.previous and series.pace > 1.2 * series.resolution
-    )
-    resolution, stuck = _measure(series, value)
-    floor = STEPS * resolution + 1e-12 * abs(series.last)
+    series: Any, costly: Array, views: Array, verdict: Any,
+    time: int, local: int, value: float, told: int, frozen: bool,
+) -> None:  # fmt: skip
+    """Fill in the verdict, from the first reading after the seed. `costly` has one record, or none for `lean`."""
+    scale, concern = series.scale, series.concern
+    scale.count += 1
+    elapsed, scale.time = max(time - scale.time, 1) * 1e-9, time
+    if scale.count <= SEED:
+        scaling.seed(scale, series.first, value, elapsed)
+        if scale.count == SEED:
+            signals.start_at(series.signal, scale.origin)
+            start_level(series, costly, 0.0, False)
+        return
+    verdict.score = verdict.mark = verdict.cause = verdict.source = 0
+    verdict.daily, verdict.holds = math.nan, False
+    slower = scaling.pass_time(scale, elapsed)
+    verdict.floor = scaling.resolution_of(scale, value) + 1e-12 * abs(series.forecaster.last)
 
-    daily, weekly = look_up(series, local)
-    score, expected, low, high, width, size, kind = _judge_forecast(
-        series, daily, weekly, floor, stretch, THAW if thaws else 1.0
-    )
-    if stuck <= 1:  # Nothing else is learnt from a frozen sensor.
-        noise = judge_noise(series, size, floor) if series.repeats <= REST_AFTER else 0.0
-        update_views(series, size, daily, weekly)
-        if series.since_outlier == 0 and has_calmed(series):
-            noise = 0.0
-            end_burst(series)
-        novelty = judge_views(series)
-        lasting = max(noise, novelty)
-        if series.since_outlier > 0:
-            lasting /= 1 + AFTERMATH * (1 - series.since_outlier / AFTERMATH_READINGS)
-        if min(noise, lasting) > 1 and kind != SHIFT:
-            kind = NOISY
-        elif score <= 1 and lasting > score:
-            kind = _novelty_kind(series, novelty) if novelty > noise else NOISY
-        score = max(score, lasting)
-        if not holds_profiles:
-            learn_profiles(series, local, daily, weekly, 2 * series.reach + width)
-        if series.count % BLOCK == 0:
-            _end_block(series, resolution)
-    if stuck > min(score, 1.0):
-        score, kind = max(score, stuck), STUCK
-    if series.count <= WARM_UP:
-        return UNSCORED
+    # What is to be judged.
+    was_counter, repeated = series.signal.form == COUNTER, value == scale.previous
+    signals.recognise(series.signal, scale.previous, value, told, concern.excursion > 0)
+    stuck = _take_change(series, value)
+    signals.measure(series.signal, scale, verdict, value, series.forecaster.last)
+    if was_counter != (series.signal.form == COUNTER):
+        start_level(series, costly, verdict.x, False)
+    kind, lasted = signal_of(series, told), min(elapsed, 3 * scale.interval)
 
-    series.since_outlier = 0 if score > 1 else min(series.since_outlier + 1, AFTERMATH_READINGS)
-    origin, unit, width = series.origin, series.unit if series.unit > 0 else 1.0, width / sensitivity
-    return (
-        score * sensitivity,
-        origin + expected * unit,
-        origin + (low - width) * unit,
-        origin + (high + width) * unit,
-        kind,
+    # How it compares with the settled range, and with the band.
+    excess, far = severity.compare(series, verdict, value, kind)
+    sentinel = severity.is_sentinel(series, verdict, value, kind, lasted)
+    resting = (
+        kind == EVENTS and not series.spells.on and verdict.x <= series.spells.by[0].level + verdict.floor
     )
+    nearest = make_band(series, verdict, local, kind)
+    still = series.repeats.count > BLOCK and scale.changes >= scaling.TRUSTED_CHANGES
+    error = judge_error(series, verdict, nearest, not (sentinel or resting or still))
+    overdue = 0.0
+    if not (sentinel and (severity.is_error_code(value) or scale.age > severity.YOUTH)):
+        is_zero = repeated if series.signal.form == COUNTER else value == 0
+        # What people set off has its long pause at night, and must first be seen for some days.
+        judges = kind == CYCLE or (kind != GAUGE and scale.age > severity.YOUTH)
+        overdue = spells.follow(series.spells, scale, verdict.x, is_zero, verdict.floor, judges)
+
+    # A fault teaches the other views nothing.
+    if concern.far_run > 1 and not far and verdict.clean != verdict.x:
+        verdict.clean = verdict.x
+        forecast.start_at(series.forecaster, verdict.x)
+    verdict.accepted = severity.follow_excursion(concern, series.extent, verdict, excess, far, lasted)
+    if verdict.accepted:
+        levels.start_at(series.levels, verdict.x)
+        profiles.clear(series.day)
+    away = concern.excursion > 0 and excess > severity.NEAR
+    series.repeats.frozen = stuck > 1 and (series.repeats.frozen or _may_freeze(series, kind))
+    stuck *= series.repeats.frozen
+    if not (away or concern.far_run > 1 or sentinel or stuck > 1):
+        judge_lasting(series, costly, views, verdict, error, local, frozen)
+    if slower:
+        forget_limits(series, costly)
+    elif scale.count % BLOCK == WARM_UP % BLOCK:
+        _end_block(series, costly, views)
+
+    verdict.severity = severity.grade(concern, series.extent, excess, kind)
+    if away:
+        offer(verdict, RANGE, (excess / severity.NEAR) ** 0.25)
+    if overdue > 1 and series.spells.seconds < min(0.5 * scale.age, severity.LONGEST_EXCURSION):
+        offer(verdict, SPELLS, overdue)
+        verdict.cause, verdict.severity = PROCESS, max(verdict.severity, severity.WARNING)
+    if sentinel:
+        offer(verdict, SENTINEL, 2.0)
+        verdict.cause, verdict.severity = (
+            SENSOR,
+            max(verdict.severity, severity.WARNING * (concern.falls > 1)),
+        )
+    if stuck > 1:
+        verdict.source, verdict.mark, verdict.score = REPEATS, STUCK, max(verdict.score, stuck)
+        verdict.severity = max(verdict.severity, severity.WARNING)
+    verdict.holds |= severity.goes_on(concern, series.extent, excess)
+    scale.previous = value
+    signals.visit(series.signal, value, repeated)
+    severity.note_verdict(concern, verdict.score > 1 and scale.count > WARM_UP, verdict.source, time)
+
+
+@kernel_helper
+def signal_of(series: Any, told: int) -> int:
+    """The kind of signal that the series' values, or its rate, are taken for."""
+    if told in (GAUGE, EVENTS, CYCLE, STATE):
+        return told
+    if spells.cycles(series.spells):
+        return CYCLE
+    zero = 0.0 if series.signal.form == COUNTER else scaling.scaled(series.scale, -series.scale.origin)
+    if spells.rests(series.spells, zero) or (series.signal.hint == EVENTS and series.spells.zeros > 0.2):
+        return EVENTS
+    return STATE if series.signal.values <= len(series.signal.known) else GAUGE
+
+
+@kernel_helper
+def _take_change(series: Any, value: float) -> float:
+    """Learn the resolution from a change, or give the score of a repeat."""
+    scale, signal = series.scale, series.signal
+    if value == scale.previous:
+        return repeats.count_repeat(series.repeats, scale, series.concern.flagged_run > 0)
+    change = scaling.scaled(scale, value - scale.previous)
+    repeats.end_repeats(series.repeats, scale, abs(change))
+    scaling.note_change(scale, change)
+    if signal.form == COUNTER and abs(change - signal.increment) > 1e-5 * abs(change):
+        scaling.note_change(scale, change - signal.increment)
+    signal.increment = change
+    return 0.0
+
+
+@kernel_helper
+def _may_freeze(series: Any, kind: int) -> bool:
+    """Whether standing still can be a fault of the sensor. How long a rest may last is for `spells` to say."""
+    if series.signal.form == COUNTER:
+        return bool(kind == GAUGE and series.repeats.longest < 4 and series.scale.age > severity.YOUTH)
+    return bool(kind == GAUGE or (series.spells.on and series.signal.values > len(series.signal.known)))
+
+
+@kernel_helper
+def start_level(series: Any, costly: Array, x: float, keep_rhythm: bool) -> None:
+    """Forget all that depends on the series' level."""
+    forecast.start_at(series.forecaster, x)
+    levels.start_at(series.levels, x)
+    spells.start_at(series.spells, x)
+    extent.start_at(series.extent, x)
+    series.concern.excursion = series.concern.far_run = series.forecaster.away = series.levels.count = 0
+    for view in range(NOISE, SHAPE):
+        tails.forget(series.tails[view])
+    if not keep_rhythm:
+        profiles.clear(series.day)
+    for more in costly:
+        more.started = more.started and keep_rhythm
+        for which in range(2):
+            tails.forget(more.tails[which])
+            more.shapes[which].points = more.shapes[which].whole_from = more.shapes[which].distance = 0
+
+
+@kernel_helper
+def forget_limits(series: Any, costly: Array) -> None:
+    if series.tails[FORECAST].blocks > 0:
+        series.tails[FORECAST].limit *= UNLEARNT
+    for view in range(SHAPE):
+        tails.forget(series.tails[view])
+    for more in costly:
+        for which in range(2):
+            tails.forget(more.tails[which])
+
+
+@kernel_helper
+def _end_block(series: Any, costly: Array, views: Array) -> None:
+    momentum, aftermath = forecast.momentum(series.forecaster), max(1 - series.concern.calm / AFTERMATH, 0.0)
+    pace = scaling.pace(series.scale)
+    aftermath *= series.concern.flagged_time != 0
+    for view in range(SHAPE):
+        tails.end_block(series.tails[view], views[view], view != FORECAST, momentum, aftermath, pace)
+    for more in costly:
+        for which in range(2):
+            tails.end_block(more.tails[which], views[SHAPE + which], True, momentum, aftermath, pace)

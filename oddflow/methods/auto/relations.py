@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from oddflow.methods.auto.state import BLOCK, TAIL, part, record
-from oddflow.methods.auto.tails import update_tail
+from oddflow.methods.auto import tails
+from oddflow.methods.auto.parameters import BLOCK
+from oddflow.records.compiled import kernel_helper, record
 
 # `residual` is what the other fields leave unexplained. It is judged as it is, and smoothed.
 FIELD = record(
     value="f8", mean="f8", residual="f8", scale="f8", drift="f8", count="i8", related="?", ready="?",
-    usual_drift="f4", peak="f4", limit="f4", tail=TAIL,
+    usual_drift="f4", run="i4", errors=tails.TAIL,
 )  # fmt: skip
 
 MEMORY = 1024
@@ -17,10 +18,9 @@ UNEXPLAINED = 0.5  # A field is judged this way only if the others leave less th
 RIDGE = 1e-6
 WHITE_DRIFT = 0.32  # The usual drift, in scales, of independent errors;
 DRIFT_LIMIT = 2.2  # and six of its deviations.
-_SHAPE = (0.9, 0.2, 4.0, 5.0)
 
 
-@part
+@kernel_helper
 def _invert(covariance: Any, precision: Any, width: int) -> None:
     """Gauss-Jordan elimination in place; the ridge keeps constant and duplicate fields harmless."""
     for i in range(width):
@@ -39,7 +39,7 @@ def _invert(covariance: Any, precision: Any, width: int) -> None:
                     precision[i, j] -= factor * precision[pivot, j]
 
 
-@part
+@kernel_helper
 def judge_field(fields: Any, precision: Any, width: int, slot: int, resolution: float) -> tuple[float, float]:
     """The field's score and the half width of its band."""
     field = fields[slot]
@@ -54,25 +54,27 @@ def judge_field(fields: Any, precision: Any, width: int, slot: int, resolution: 
     scale = max(field.scale, 0.5 * resolution)
     surprise = abs(field.residual) / scale
     field.drift += DRIFT_RATE * (min(max(field.residual / scale, -6), 6) - field.drift)
-    field.peak = max(field.peak, surprise)
+    field.errors.peak = max(field.errors.peak, surprise, 1.0)
     if not (field.related and field.ready):
         return 0.0, 0.0
     # Fields that merely drifted alongside each other leave a residual that wanders, and will part again.
     wander = max(field.usual_drift / WHITE_DRIFT, 1.0) ** 3
-    limit = field.limit * wander
+    limit = field.errors.limit * wander
     return max(surprise / limit, abs(field.drift) / (DRIFT_LIMIT * wander)), limit * scale
 
 
-@part
+@kernel_helper
 def forget_relations(fields: Any, width: int) -> None:
     for slot in range(width):
         field = fields[slot]
-        field.count = field.tail.blocks = field.tail.record = 0
+        field.count = field.errors.blocks = 0
         field.ready = False
 
 
-@part
-def learn_relations(fields: Any, covariance: Any, precision: Any, width: int, score: float) -> None:
+@kernel_helper
+def learn_relations(
+    fields: Any, covariance: Any, precision: Any, width: int, score: float, view: Any
+) -> None:
     """Outliers, by their `score`, teach little."""
     weight = 1.0 if score <= 1 else 0.25 / score**2
     count = fields[0].count = fields[0].count + 1
@@ -97,7 +99,4 @@ def learn_relations(fields: Any, covariance: Any, precision: Any, width: int, sc
             field = fields[i]
             field.ready = count >= 6 * BLOCK + 4 * width
             field.related = precision[i, i] * covariance[i, i] * UNEXPLAINED > 1
-            field.limit = update_tail(
-                field.tail, field.peak, 0.2 if field.peak > field.limit > 0 else 1.0, _SHAPE
-            )
-            field.peak = 0
+            tails.end_block(field.errors, view, False, 0.0, 0.0, 1.0)

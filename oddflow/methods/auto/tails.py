@@ -1,50 +1,84 @@
-"""Limits for views of the forecast's error, learnt from their peak in each block of readings."""
+"""The one calibration: how large a view's number may be, learnt from its peak in each block of readings.
+
+The limit lies a margin above a high expectile of the peaks' logarithms. An expectile rises quickly and falls slowly,
+so it follows the largest peaks that keep coming, whatever the shape of their distribution.
+"""
 
 import math
 from typing import Any
 
-from oddflow.methods.auto.state import part
+from oddflow.records.compiled import kernel_helper, record
 
-TAIL_RATE = 0.004
-TAIL_CLIP = 4.5  # In widths: how far one peak can pull the model of the tail.
-TAIL_PRIOR = 26.0  # The weight, in blocks, of the shape that is assumed at first.
-RECORD_MARGIN = 1.7
-RECORD_FADE = 0.0023
-TAIL_CURVE = 0.43  # Long tails are widened by this share more.
-STRAY_FADE = 0.01
-STRAYS = 7.0  # Recent lone peaks above the range, from which they count as normal.
+TAIL = record(
+    value="f4",  # the view's latest number
+    peak="f4",  # of the current block; 0 if the view has had nothing to say in it
+    limit="f4",  # 0 until the first block has ended
+    base="f4",  # the usual peak, rated a little higher at first
+    blocks="f4",
+    strays="f4",  # recent blocks with an outlier
+    # Of the peaks' logarithms: their mean, its upper deviation, their usual step, the last, and the expectile.
+    usual="f4",
+    spread="f4",
+    step="f4",
+    last="f4",
+    high="f4",
+)
+
+READY = 3  # Blocks after which a view may flag.
+GROWTH = 2.5  # One block counts for at most this far above the limit, so that a fault does not hide the next.
+RISE = 0.13  # The share of the way to a higher peak that the expectile goes.
+USUAL_RATE = 0.0015
+SLACK = 0.17  # How far below its last peak the limit of a lasting view may start.
+MOST_INDEPENDENT = 45.0  # Blocks; so a little caution stays for good.
+YOUNG = 1.0  # The usual peak is rated higher by this, as a logarithm, after one block.
+# Amid even measuring noise, whose spread is at most EVEN, an outlier is a fault and counts for only FAULT_WEIGHT.
+# That ends when about STRAYS of the last hundred blocks have held one.
+FAULT_WEIGHT, EVEN, STRAYS = 0.1, 0.095, 5.0
 
 
-@part
-def update_tail(tail: Any, peak: float, weight: float, shape: tuple[float, float, float, float]) -> float:
-    """The new limit: somewhat above the record, but within a range set by the usual block's peak.
+@kernel_helper
+def forget(tail: Any) -> None:
+    tail.value = tail.peak = tail.blocks = tail.strays = 0
 
-    The range's lower end keeps chance records from alarming; its upper end keeps one fault from hiding the
-    next. `shape` holds the centre and width of the peaks' logarithm for normal noise, then the two ends in
-    widths above the centre.
-    """
-    centre, prior, least, most = shape
+
+@kernel_helper
+def end_block(tail: Any, view: Any, lasting: bool, momentum: float, aftermath: float, pace: float) -> None:
+    """Learn the block's peak. A `lasting` view changes slowly, so its limit stays near its last peak at least."""
+    pace = pace if lasting else 1.0
+    if not tail.peak > 0:
+        return
+    peak, tail.peak, weight = math.log(tail.peak), 0, 1.0
     if tail.blocks == 0:
-        tail.centre, tail.width = centre, prior
-    if peak > 0:
-        tail.blocks += weight
-        rate = weight * max(TAIL_RATE, 1 / (tail.blocks + TAIL_PRIOR))
-        pull = TAIL_CLIP * max(tail.width, 0.5 * prior)
-        excess = min(max(math.log(peak) - tail.centre, -pull), pull)
-        tail.centre += rate * excess
-        # Only peaks above the centre tell how long the tail is; 2.5 makes this a normal's deviation.
-        tail.width += rate * (2.5 * max(excess, 0.0) - tail.width)
-        tail.record = max(tail.record * (1 - RECORD_FADE), peak)
-    width = 0.5 * (tail.width + max(tail.width, prior))
-    width += TAIL_CURVE * max(width - prior, 0.0)
-    low, high = math.exp(tail.centre + width * least), math.exp(tail.centre + width * most)
+        tail.usual = tail.high = tail.last = peak
+        tail.spread, tail.step = 0.1, 0.2
+    elif tail.blocks >= READY:
+        over = peak - math.log(tail.limit)
+        peak -= max(over - GROWTH, 0.0)
+        tail.strays = 0.99 * tail.strays + (over > 0) + (over > GROWTH / 2)
+        if over > 0 and not lasting:
+            uneven = max(tail.spread / EVEN - 1, 0.0)
+            weight = min(FAULT_WEIGHT + momentum + uneven + (tail.strays / STRAYS) ** 4, 1.0)
+    tail.blocks = min(tail.blocks + 1, 1e6)
+    blocks, most = tail.blocks, 5 * tail.spread + 0.2
+    away = min(max(peak - tail.usual, -most), most)
+    tail.usual += weight * max(USUAL_RATE, 1 / blocks) * away
+    rate = weight * max(USUAL_RATE, 1 / (blocks + 3))
+    tail.spread += rate * (max(away, 0.0) - tail.spread)
+    tail.step += rate * (min(abs(peak - tail.last), most) - tail.step)
+    tail.last = peak
+    tail.high += (
+        weight
+        * min(0.7, max(RISE, 4 / blocks))
+        * (peak - tail.high)
+        * (1.0 if peak > tail.high else view.fall * pace)
+    )
 
-    # Lone peaks that keep coming, every few hundred readings or faster, belong to the series.
-    tail.strays *= 1 - STRAY_FADE
-    if peak > high and not tail.straying:
-        tail.strays += 1
-        tail.stray_size += max(0.25, 1 / tail.strays) * (math.log(peak) - tail.stray_size)
-    tail.straying = peak > high
-    if tail.strays > STRAYS:
-        high = max(high, 1.5 * math.exp(tail.stray_size))
-    return max(min(RECORD_MARGIN * tail.record, high), low)
+    # Peaks that wander have shown less of their range than as many independent ones, whose step is 2.83 spreads.
+    independent = 1 + pace * blocks * min(1.0, tail.step / (2.83 * tail.spread + 1e-9)) ** 2
+    high = max(tail.high, tail.last - SLACK) if lasting else tail.high
+    margin = (
+        view.margin + view.caution / math.sqrt(min(independent, MOST_INDEPENDENT)) + view.momentum * momentum
+    )
+    limit = math.exp(min(high + margin + view.aftermath * aftermath, 80.0))
+    tail.limit = limit if blocks >= READY else max(limit, tail.limit)
+    tail.base = math.exp(tail.usual + YOUNG / math.sqrt(blocks))

@@ -78,10 +78,12 @@ class Incidents(Processor[IncidentSettings]):
         return self._put_off_silences(as_frame(found)) if self.settings.mute else as_frame(found)
 
     def restore(self, state: State) -> None:
-        for name, stored in state.tables.items():
-            for part, array in stored.arrays.items():
-                stored.arrays[part] = _widened(array, self.tables[name][part].dtype)
+        stored = state.tables["rhythms"].arrays["rhythm"]
+        # Until state version 3, any pause that had come twice was a habit.
+        habits = stored["second_longest"].copy() if "second_longest" in (stored.dtype.names or ()) else None
         super().restore(state)
+        if habits is not None:
+            self._sensors["rhythm"]["habit"], self._sensors["rhythm"]["firmness"] = habits, silence.FIRM
 
     def inspect(self, sid: int) -> list[dict[str, Any]]:
         rhythms = self._sensors["rhythm"][self._sensors.of_sensor(sid)]
@@ -236,22 +238,12 @@ def _severities(frame: pl.DataFrame, default: int) -> Array:
 
 
 def _hints(frame: pl.DataFrame) -> Array:
-    hints = np.full(frame.height, tracks.TELLS_ACCEPTED * ("accepted" in frame), np.uint8)
+    hints = np.zeros(frame.height, np.uint8)
     for name, bit in tracks.HINTS.items():
         if name in frame:
             given = frame[name].is_not_null() if name == "text" else frame[name].fill_null(False)
             hints |= given.to_numpy() * np.uint8(bit)
     return hints
-
-
-def _widened(stored: Array, dtype: np.dtype[Any]) -> Array:
-    """An array of an earlier state version, with zeros in the fields that came later."""
-    if stored.dtype == dtype:
-        return stored
-    array = np.zeros(len(stored), dtype)
-    for name in stored.dtype.names or ():
-        array[name] = stored[name]
-    return array
 
 
 def _take(events: Array, count: int) -> Array:

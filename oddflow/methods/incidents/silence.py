@@ -11,7 +11,7 @@ import numpy as np
 from oddflow.methods.incidents.events import CENSUS, CLOSE, OPEN
 from oddflow.records.compiled import Array, kernel
 from oddflow.records.kinds import Cause, Mark, Severity
-from oddflow.records.times import DAY, NEVER, SECOND
+from oddflow.records.times import DAY, HOUR, NEVER, SECOND
 
 GAP, LATE, DUPLICATE = int(Mark.GAP), int(Mark.LATE), int(Mark.DUPLICATE)
 SENSOR, WARNING = int(Cause.SENSOR), int(Severity.WARNING)
@@ -21,13 +21,18 @@ UNEVEN = 0.25
 INTERVALS_NEEDED, UNEVEN_INTERVALS_NEEDED = 12, 30
 SHORTEST_SILENCE = 10 * SECOND
 MEMORY_OF_PAUSES = 30 * DAY
+# A habit that has been kept this often survives pauses of other lengths.
+FIRM, FIRMEST = 3, 8
 
 RHYTHM = np.dtype(
     [
-        *((name, np.int64) for name in ("last", "deadline", "expiry", "pending")),
+        *((name, np.int64) for name in ("last", "deadline", "expiry", "pending", "pause_at", "longest_at")),
         ("origin", np.uint64),
-        *((name, np.float32) for name in ("pace", "unevenness", "longest", "second_longest")),
+        *((name, np.float32) for name in ("pace", "unevenness", "longest")),
+        # Of a steady sensor: its last pause, the longest that comes regularly, and `longest` before it faded.
+        *((name, np.float32) for name in ("pause", "habit", "longest_whole")),
         ("intervals", np.int32),
+        ("firmness", np.uint8),
         *((name, np.bool_) for name in ("known", "silent", "waits")),
     ],
     align=True,
@@ -42,7 +47,30 @@ def _after(time: int, wait: int) -> int:
 
 
 @kernel
+def _repeats(length: float, start: int, earlier: float, earlier_start: int) -> bool:
+    """Whether a pause is as long as an earlier one: exactly, or roughly and at the same time of day."""
+    same_time = (start - earlier_start + HOUR) % DAY <= 2 * HOUR and start - earlier_start > DAY // 2
+    return abs(length - earlier) <= (0.25 if same_time else 0.03) * earlier
+
+
+@kernel
+def _learn_pause(rhythm: Any, length: float) -> None:
+    """Nights and duty cycles come regularly. A flaky link's outages do not, however many there are."""
+    start = rhythm.last
+    if _repeats(length, start, rhythm.pause, rhythm.pause_at) or _repeats(
+        length, start, rhythm.longest_whole, rhythm.longest_at
+    ):
+        rhythm.habit, rhythm.firmness = max(rhythm.habit, length), min(rhythm.firmness + 1, FIRMEST)
+    elif rhythm.firmness < FIRM or length > 1.5 * rhythm.habit:
+        rhythm.firmness = max(rhythm.firmness, 1) - 1
+        rhythm.habit *= rhythm.firmness > 0
+    rhythm.pause, rhythm.pause_at = length, start
+
+
+@kernel
 def _learn(rhythm: Any, interval: float) -> None:
+    if interval > 4 * rhythm.pace > 0:
+        _learn_pause(rhythm, interval)
     rhythm.intervals = min(rhythm.intervals + 1, 32)
     if rhythm.intervals == 1:
         rhythm.pace = interval
@@ -51,8 +79,10 @@ def _learn(rhythm: Any, interval: float) -> None:
         rhythm.unevenness += rate * (min(abs(interval / rhythm.pace - 1), 1.0) - rhythm.unevenness)
         rhythm.pace += rate * (min(interval, 4 * rhythm.pace) - rhythm.pace)
     kept = 1 - min(interval * (1 / MEMORY_OF_PAUSES), 1 / 256)
-    rhythm.second_longest = max(rhythm.second_longest * kept, min(rhythm.longest * kept, interval))
+    if interval > rhythm.longest * kept:
+        rhythm.longest_at, rhythm.longest_whole = rhythm.last, interval
     rhythm.longest = max(rhythm.longest * kept, interval)
+    rhythm.habit *= kept
 
 
 @kernel
@@ -60,10 +90,13 @@ def _patience(rhythm: Any, limits: Any) -> int:
     uneven = rhythm.unevenness > UNEVEN
     if limits.missed == 0 or rhythm.intervals < (UNEVEN_INTERVALS_NEEDED if uneven else INTERVALS_NEEDED):
         return int(limits.fixed or NEVER)
-    # One outage teaches a steady sensor nothing; a pause that came twice is a habit.
-    wait = max((limits.missed + 0.5) * rhythm.pace, 1.5 * rhythm.second_longest, SHORTEST_SILENCE)
+    wait = max((limits.missed + 0.5) * rhythm.pace, 1.5 * rhythm.habit, SHORTEST_SILENCE)
     if uneven:
         wait = max(3 * wait, 5 * rhythm.longest)
+    elif rhythm.last - rhythm.pause_at <= 1.001 * rhythm.pause and rhythm.pause < min(4 * wait, 2 * HOUR):
+        wait = max(
+            wait, 1.2 * rhythm.pause
+        )  # It has just come back, and may now report that much more slowly.
     return int(min(wait * 1e-9, NEVER * 1e-9 - 1) * 1e3) * 10**6
 
 
@@ -110,7 +143,7 @@ def _accept(rhythm: Any, limits: Any, events: Array, count: int, time: int, row:
         rhythm.silent, count = False, count + 1
     if not rhythm.known:
         rhythm.known, rhythm.last, rhythm.intervals = True, time, 0
-        rhythm.pace = rhythm.unevenness = rhythm.longest = rhythm.second_longest = 0
+        rhythm.pace = rhythm.unevenness = rhythm.longest = rhythm.pause = rhythm.habit = rhythm.firmness = 0
         _write(events[count], CENSUS, rhythm, time, row, 1)
         count += 1
     rhythm.waits = False

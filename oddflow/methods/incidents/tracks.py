@@ -42,8 +42,6 @@ STAYING, FAR = 12, 5.0
 # The bits of a record's `hints`, each from the optional column of that name.
 HINTS = {"text": 1, "accepted": 2, "holds": 4, "closes": 8}
 TEXT, ACCEPTED, HOLDS, CLOSES = HINTS.values()
-# The detector has a column `accepted`, so that `incidents` need not guess.
-TELLS_ACCEPTED = 16
 
 # Touched by every reading.
 SERIES = np.dtype(
@@ -273,7 +271,7 @@ def follow(
                 at_once = track.kind >= DRIFT or hints[i] & CLOSES != 0
                 if at_once or (track.quiet >= quiet_readings and time - track.end >= quiet_time):
                     _close(events[count], series, track, time, i)
-                    guessed = not (at_once or joint[i] or hints[i] & TELLS_ACCEPTED) and _stayed(track, level)
+                    guessed = not (at_once or joint[i]) and _stayed(track, level)
                     events[count].lasting = track.accepted or guessed
                     count += 1
         if opens or updates:
