@@ -71,7 +71,8 @@ def score_series(
 
 @kernel_helper
 def _score_each(
-    states: Array, costly: Array, held: Array, views: Array, inputs: Inputs, outputs: Outputs, judged: Array, room: Array
+    states: Array, costly: Array, held: Array, views: Array,
+    inputs: Inputs, outputs: Outputs, judged: Array, room: Array,
 ) -> None:  # fmt: skip
     verdict, rows = room[0], inputs.rows
     for i in range(len(rows)):
