@@ -18,7 +18,7 @@ from benchmarks import corpora, synthetic
 from benchmarks.corpora import Recording
 from benchmarks.data import data_dir
 from benchmarks.incidents import dead_sensor_incidents, sofia_rates
-from benchmarks.peers import Peer, half_space_trees, z_score
+from benchmarks.rivals import Peer, half_space_trees, z_score
 from oddflow.evaluation.scores import event_score, nab_score, point_score, runs
 from oddflow.methods.auto.parameters import VIEWS
 from oddflow.node import harness

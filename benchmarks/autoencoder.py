@@ -8,8 +8,8 @@ import polars as pl
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.data import data_dir
-from benchmarks.peers import trees_rate
 from benchmarks.reunanen import as_readings, gauss, real_sets, swap_fields
+from benchmarks.rivals import trees_rate
 from oddflow.node import harness
 from oddflow.records.compiled import Array
 from oddflow.records.frames import Batch

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from benchmarks.peers import trees_rate
+from benchmarks.rivals import trees_rate
 from oddflow.methods.auto.parameters import BLOCK
 from oddflow.methods.auto.views.shape import HISTORY, WINDOW
 from oddflow.node import harness

@@ -16,7 +16,7 @@ from benchmarks import corpora
 from benchmarks.accuracy import nab_over_starts, verdicts_of
 from benchmarks.corpora import Recording
 from benchmarks.data import data_dir
-from benchmarks.peers import PEERS, two_line_rule
+from benchmarks.rivals import PEERS, two_line_rule
 from benchmarks.vus import vus_pr
 from oddflow.evaluation.scores import event_score
 from oddflow.methods.auto.parameters import FORECAST, VIEW_NAMES, VIEWS

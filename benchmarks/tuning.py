@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from benchmarks import corpora
 from benchmarks.accuracy import nab_over_starts
 from benchmarks.data import data_dir
-from benchmarks.peers import two_line_rule
+from benchmarks.rivals import two_line_rule
 from benchmarks.scoreboard import Corpora, cells, event_f1, header, ours, score_all
 from oddflow.methods.auto.parameters import (
     FORECAST,

@@ -11,12 +11,17 @@ nodes:
     measurement: boiler
     sensor: [site, sensor_id]
     start: -7d
-    wires: [detect]
+    wires: [detect, peers]
   detect:
     type: detect.auto
     wires: [incidents, results]
+  peers:
+    type: detect.peers
+    group: site
+    wires: [incidents, results]
   incidents:
     type: incidents
+    escalate: true
     wires: [results, annotations]
   results:
     type: influxdb.out

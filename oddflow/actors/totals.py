@@ -65,4 +65,5 @@ class RunTotals:
             failed_retrains=self.total("failed fits"),
             waiting=self.waiting,
             dropped=self.total("dropped", "late", "duplicate"),
+            grave_incidents=self.total("grave"),
         )

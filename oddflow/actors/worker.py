@@ -51,6 +51,7 @@ class Setup:
             evict_after=flow.runtime.evict_after,
             folder=self.work_folder / task.node,
             continued=self.continued,
+            summary_interval=task.summary_interval,
             index=index,
             instances=instances,
         )

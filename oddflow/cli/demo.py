@@ -29,8 +29,9 @@ def demo(
     from oddflow.cli.running import print_summary
 
     check_report_path(report)
-    log.info("Simulating a fleet. The first run also compiles the detectors, which takes about a minute.")
+    log.info("Simulating a fleet.")
     with collected(flow, local=local) as results:
         print_summary(results.run)
         results.print_incidents()
+        results.print_ranking()
         results.write_report(report, "A simulated fleet")

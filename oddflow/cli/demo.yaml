@@ -4,20 +4,17 @@ nodes:
     type: simulate.in
     sensors: 60
     readings: 4000
-    wires: [detect, pca]
+    weather: true
+    fault_rate: 0.00004
+    faults: [spike, shift, noise, stuck, gap, invalid]
+    slow_faults: 3
+    wires: [detect, peers]
   detect:
     type: detect.auto
-    wires: [drift, forewarn, incidents]
-  pca:
-    type: detect.pca
     wires: [incidents]
-  drift:
-    type: change.dlis
-    retrain: [detect, pca]
-    wires: [incidents]
-  forewarn:
-    type: predict.logistic
-    horizon: 3
+  peers:
+    type: detect.peers
     wires: [incidents]
   incidents:
     type: incidents
+    escalate: true

@@ -17,8 +17,9 @@ from oddflow.records.kinds import RESULTS, Kind
 from oddflow.records.times import format_moment
 from oddflow.report import findings, write_report
 from oddflow.specs.files import FileOut
+from oddflow.specs.peers import PeerSettings
 
-LISTED_INCIDENTS = 10
+LISTED_INCIDENTS, LISTED_SENSORS = 10, 5
 
 
 class _ScratchFile(FileOut):
@@ -35,6 +36,26 @@ class Results:
         return [
             frame for name, frame in self.records.items() if self.run.flow.nodes[name].settings.gives is kind
         ]
+
+    def of_peers(self) -> pl.LazyFrame | None:
+        nodes = self.run.flow.nodes
+        return next(
+            (frame for name, frame in self.records.items() if isinstance(nodes[name].settings, PeerSettings)),
+            None,
+        )
+
+    def print_ranking(self) -> None:
+        if (verdicts := self.of_peers()) is None:
+            return
+        ranking = findings.health(findings.plain(verdicts, Kind.VERDICT))
+        if ranking.is_empty():
+            print(
+                "\nNo series was judged by its neighbours. That takes three alike and 72 buckets; try --set every=1m."
+            )
+            return
+        print("\nHealth, by agreement with the neighbours; the worst first:")
+        rows = ranking.head(LISTED_SENSORS).select("sensor", "field", "health").rows()
+        print_table([(f"  {sensor}", field, f"{health:.0f}") for sensor, field, health in rows])
 
     def print_incidents(self) -> None:
         series = findings.survey([findings.plain(frame, Kind.VERDICT) for frame in self.of(Kind.VERDICT)])
@@ -57,6 +78,7 @@ class Results:
                 incidents=joined[Kind.INCIDENT],
                 changes=joined[Kind.CHANGE],
                 predictions=joined[Kind.PREDICTION],
+                peers=self.of_peers(),
                 notes=self.run.notes,
                 counts=self.run.totals.snapshot().counts,
                 timezone=self.run.flow.timezone,

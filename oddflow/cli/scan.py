@@ -1,5 +1,7 @@
 """`oddflow scan`."""
 
+import contextlib
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +9,7 @@ import typer
 
 from oddflow.cli import scan_flow
 from oddflow.errors import InputError
+from oddflow.flows.model import Flow
 from oddflow.flows.overwriting import overwrites
 
 
@@ -23,6 +26,9 @@ def scan(
     escalate: Annotated[
         bool, typer.Option("--escalate", help="Write a further record when an incident's severity rises.")
     ] = False,
+    peers: Annotated[
+        bool, typer.Option("--peers", help="Also judge each series by its neighbours, and rank the fleet.")
+    ] = False,
 ) -> None:
     """Find the outliers in files of readings; no flow file is needed."""
     taken = {file.resolve() for file in files}
@@ -31,7 +37,7 @@ def scan(
             raise InputError(f"{output} is named twice; writing to it would destroy what it holds")
         taken.add(output.resolve())
     nodes = scan_flow.scan_nodes(
-        scan_flow.reader_settings(files, time, sensor, fields), detector, assignments
+        scan_flow.reader_settings(files, time, sensor, fields), detector, assignments, peers=peers
     )
     if escalate:
         nodes["incidents"]["escalate"] = True
@@ -43,6 +49,9 @@ def scan(
             nodes[name] = {"type": "file.out", "path": str(path)}
             nodes[producer]["wires"].append(name)
     flow = scan_flow.flow_of("scan", nodes)
+    if peers and "members" not in nodes["peers"] and _is_one_wide_sensor(flow):
+        nodes["peers"]["members"] = "fields"
+        flow = scan_flow.flow_of("scan", nodes)
     for name, _ in overwrites(flow, existing_only=True):
         raise InputError(f"{nodes[name]['path']} is among the files to scan; writing to it would destroy it")
 
@@ -54,5 +63,17 @@ def scan(
     with collected(flow) as results:
         print_summary(results.run)
         results.print_incidents()
+        results.print_ranking()
         if report:
             results.write_report(report, files[0].name if len(files) == 1 else f"{len(files)} files")
+
+
+def _is_one_wide_sensor(flow: Flow) -> bool:
+    """Then its columns are the neighbours."""
+    from oddflow.node import harness
+
+    source = harness.make(flow.nodes["readings"].settings, node="first look", timezone=flow.timezone)
+    source.log.setLevel(logging.ERROR)  # The scan itself will say what there is to say.
+    with contextlib.closing(harness.drain(source)) as batches:
+        first = next((batch for batch in batches if batch.height), None)
+    return first is not None and first["sensor"].n_unique() == 1 and first["field"].n_unique() >= 3

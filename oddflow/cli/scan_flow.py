@@ -20,7 +20,9 @@ Files = Annotated[
 DetectorFlag = Annotated[str, typer.Option("--detector", metavar="TYPE", help="The detector's node type.")]
 SetFlag = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="A setting of the detector, of file.in or of incidents."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="A setting of the detector, of file.in, incidents or detect.peers."
+    ),
 ]
 TimeFlag = Annotated[str | None, typer.Option("--time", metavar="COL", help="The column with the times.")]
 SensorFlag = Annotated[
@@ -42,7 +44,11 @@ def reader_settings(
 
 
 def scan_nodes(
-    reader: dict[str, Any], detector: str, assignments: list[str] | None, rivals: Collection[str] = ()
+    reader: dict[str, Any],
+    detector: str,
+    assignments: list[str] | None,
+    rivals: Collection[str] = (),
+    peers: bool = False,
 ) -> dict[str, dict[str, Any]]:
     """Settings that only the `rivals` of this detector have are passed over."""
     nodes = {
@@ -50,12 +56,17 @@ def scan_nodes(
         "detect": {"type": detector_type(detector), "wires": ["incidents"]},
         "incidents": {"type": "incidents", "wires": []},
     }
+    if peers:
+        nodes["peers"] = {"type": "detect.peers", "wires": ["incidents"]}
+        nodes["readings"]["wires"].append("peers")
     owners = setting_owners(nodes)
     known = {*owners, *(setting for rival in rivals for setting in node_types()[rival].model_fields)}
     for entry in assignments or []:
         key, text = assignment("--set", entry, known)
         if key in owners:
             nodes[owners[key]][key] = setting_value(key, text)
+        if peers and key in ("valid_range", "sentinels"):
+            nodes["peers"][key] = setting_value(key, text)
     return nodes
 
 
@@ -63,7 +74,8 @@ def setting_owners(nodes: dict[str, dict[str, Any]]) -> dict[str, str]:
     """The node of a scan that each setting belongs to."""
     return {
         setting: name
-        for name in ("incidents", "readings", "detect")
+        for name in ("peers", "incidents", "readings", "detect")
+        if name in nodes
         for setting in node_types()[nodes[name]["type"]].model_fields
     }
 

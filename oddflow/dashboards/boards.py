@@ -1,8 +1,9 @@
-"""The three dashboards. None reads the verdicts of more than one sensor, so their cost does not grow with the fleet."""
+"""The three dashboards. Only the ranking by health reads verdicts of more than one sensor, and those are hourly."""
 
+import json
 from collections.abc import Mapping, Sequence
 
-from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS, quoted
+from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS, literal, quoted
 from oddflow.dashboards import parts
 from oddflow.dashboards.parts import Json, equals, graph, marks, override, picker, stat, table, target
 from oddflow.dashboards.results import Results
@@ -15,43 +16,49 @@ _FLOW = equals('"flow"', "flow")
 _SENSOR = f"""{_FLOW} AND {equals('"sensor"', "sensor")}"""
 _FIELD = equals('"field"', "field")
 _PER_STEP = "GROUP BY time($__interval)"
+# Stands in a link for the variables that choose data sources.
+_SOURCES = "&${sources}"
 _BARS = {"drawStyle": "bars", "fillOpacity": 80, "stacking": {"mode": "normal", "group": "A"}}
 
 
 def dashboards(results: Results, sources: Mapping[Kind, str]) -> dict[str, Json]:
     """`sources` has, for each kind, the UID of the data source to start with."""
     boards = {"fleet": _fleet(results), "sensor": _sensor(results), "health": _health(results)}
-    return {name: _bound(board, sources) for name, board in boards.items()}
+    return {name: _bound(board, results, sources) for name, board in boards.items()}
 
 
-def _bound(board: Json, sources: Mapping[Kind, str]) -> Json:
-    """Give the board a picker for each data source that its queries need."""
+def _bound(board: Json, results: Results, sources: Mapping[Kind, str]) -> Json:
+    """Give the board a picker for each data source. All boards have the same ones, so that links can carry them."""
     pickers: dict[str, Json] = {}
-
-    def source_for(query: str) -> Json:
-        kinds = [kind for kind, layout in LAYOUTS.items() if f'"{layout.measurement}"' in query]
-        kind = kinds[0] if kinds else Kind.INCIDENT
-        uid, label = sources[kind], f"InfluxDB with {kind}s" if pickers else "InfluxDB"
+    for kind in (Kind.INCIDENT, *LAYOUTS):
+        label = f"InfluxDB with {kind}s" if pickers else "InfluxDB"
         variable = {
             "type": "datasource",
             "name": f"source{len(pickers) + 1}",
             "label": label,
             "query": "influxdb",
         }
-        name = pickers.setdefault(uid, variable | parts.selected(uid))["name"]
-        return {"datasource": {"type": "influxdb", "uid": f"${{{name}}}"}}
+        pickers.setdefault(sources[kind], variable | parts.selected(sources[kind]))
+
+    def bind(holder: Json, *others: Json) -> None:
+        kinds = [kind for kind, layout in LAYOUTS.items() if f'"{layout.measurement}"' in holder["query"]]
+        name = pickers[sources[kinds[0] if kinds else Kind.INCIDENT]]["name"]
+        holder["query"] = results.with_policies(holder["query"])
+        for one in others:
+            one["datasource"] = {"type": "influxdb", "uid": f"${{{name}}}"}
 
     for variable in board["templating"]["list"]:
         if variable["type"] == "query":
-            variable |= source_for(variable["query"])
+            bind(variable, variable)
     for annotation in board["annotations"]["list"]:
         if "query" in annotation["target"]:
-            annotation |= source_for(annotation["target"]["query"])
+            bind(annotation["target"], annotation)
     for panel in board["panels"]:
-        for one in (panel, *panel["targets"]):
-            one |= source_for(panel["targets"][0]["query"])
+        for one in panel["targets"]:
+            bind(one, one, panel)
     board["templating"]["list"][:0] = pickers.values()
-    return board
+    carried = "".join(f"&${{{picker['name']}:queryparam}}" for picker in pickers.values())
+    return dict(json.loads(json.dumps(board).replace(_SOURCES, carried)))
 
 
 def _board(
@@ -87,11 +94,16 @@ def _board(
 
 
 def _address(results: Results, name: str) -> str:
-    return f"/d/{results.uid(name)}?${{flow:queryparam}}&${{source1:queryparam}}"
+    return f"/d/{results.uid(name)}?${{flow:queryparam}}{_SOURCES}"
+
+
+def _by_peers(results: Results) -> str:
+    return f'"node" = {literal(results.peers or "")}'
 
 
 def _values(measurement: str, tag: str, where: str = "", limit: int = 1000) -> str:
-    condition = f" WHERE {where}" if where else ""
+    # Without a time range, InfluxDB 3 looks at the last day only.
+    condition = f" WHERE {' AND '.join(filter(None, (where, '$timeFilter')))}"
     return f'SHOW TAG VALUES FROM "{measurement}" WITH KEY = {quoted(tag)}{condition} LIMIT {limit}'
 
 
@@ -141,6 +153,19 @@ def _fleet(results: Results) -> Json:
         "incidents",
         [drill_down],
     )
+    scores = (
+        f'SELECT 100 / (1 + mean("score")) AS "health" FROM "{VERDICTS}" WHERE {_FLOW} AND {_by_peers(results)} '
+        'AND $timeFilter GROUP BY "sensor", "field"'
+    )
+    ranking = table(
+        "Health",
+        "The 20 sensors that agree least with their neighbours. Below 50 is a lasting fault.",
+        f'SELECT bottom("health", "sensor", 20) AS "health" FROM ({scores})',
+        24,
+        "health",
+        [drill_down],
+        descending=False,
+    )
     topics = {
         "outliers": """"kind" != 'change' AND "kind" != 'warning'""",
         "changes": """"kind" = 'change'""",
@@ -175,6 +200,7 @@ def _fleet(results: Results) -> Json:
         ),
         parts.without(open_now, "Time"),
         parts.without(worst, "Time"),
+        *([parts.without(ranking, "Time")] if results.peers else []),
         rate("New incidents", "By what they are about.", topics),
         rate("Sensor or process", "New incidents by their likely cause.", causes),
     ]
@@ -183,7 +209,7 @@ def _fleet(results: Results) -> Json:
         "datasource": {"type": "grafana", "uid": "-- Grafana --"},
         "enable": True,
         "iconColor": "red",
-        "target": {"type": "tags", "tags": ["oddflow", "flow:$flow"], "matchAny": False, "limit": 100},
+        "target": {"type": "tags", "tags": ["oddflow", "flow:$flow"], "matchAny": False, "limit": 2000},
     }
     return _board(results, "fleet", "2d", panels, filters, [annotated])
 
@@ -204,28 +230,18 @@ def _sensor(results: Results) -> Json:
     verdicts = f"""FROM "{VERDICTS}" WHERE {_SENSOR} AND {_FIELD} AND {equals('"node"', "detector")} AND $timeFilter"""
     predictions = f'FROM "{PREDICTIONS}" WHERE {_SENSOR} AND {_FIELD} AND $timeFilter'
     incidents = f'FROM "{INCIDENTS}" WHERE {_SENSOR} AND $timeFilter'
-    edge = {"custom.lineWidth": 0, "custom.showPoints": "never"} | parts.colour("blue")
-    values = graph(
-        "$field",
-        "The value, what was expected, and the band outside which a value is an outlier.",
-        target(
-            'SELECT mean("value") AS "value", mean("expected") AS "expected", min("lower") AS "lower", '
-            f'max("upper") AS "upper" {verdicts} {_PER_STEP} fill(none)'
-        ),
-        target(f'SELECT "value" AS "outlier" {verdicts} AND "outlier" = true ORDER BY time DESC LIMIT 2000'),
-        size=(24, 9),
-        custom={"spanNulls": True},
-        overrides=[
-            override("value", parts.colour("text")),
-            override("expected", parts.colour("blue")),
-            override("lower", edge),
-            override("upper", edge | {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15}),
-            override("outlier", {"custom.drawStyle": "points", "custom.pointSize": 7} | parts.colour("red")),
-        ],
+    values = _banded(
+        "$field", "The value, what was expected, and the band outside which a value is an outlier.", verdicts
+    )
+    compared = _banded(
+        "$field against its neighbours",
+        "Each bucket's mean, and what the neighbours say that it should be. Marks are a drift.",
+        f'FROM "{VERDICTS}" WHERE {_SENSOR} AND {_FIELD} AND {_by_peers(results)} AND $timeFilter',
     )
     by_field = f'{_PER_STEP}, "field" fill(none)'
     panels = [
-        values | {"repeat": "field", "repeatDirection": "v"},
+        values,
+        *([compared] if results.peers else []),
         graph(
             "Score",
             "Above 1 is an outlier.",
@@ -270,6 +286,30 @@ def _sensor(results: Results) -> Json:
         ),
     ]
     return _board(results, "sensor", "24h", panels, variables, annotations)
+
+
+def _banded(title: str, description: str, verdicts: str) -> Json:
+    """A graph for each chosen field, of these verdicts."""
+    edge = {"custom.lineWidth": 0, "custom.showPoints": "never"} | parts.colour("blue")
+    panel = graph(
+        title,
+        description,
+        target(
+            'SELECT mean("value") AS "value", mean("expected") AS "expected", min("lower") AS "lower", '
+            f'max("upper") AS "upper" {verdicts} {_PER_STEP} fill(none)'
+        ),
+        target(f'SELECT "value" AS "outlier" {verdicts} AND "outlier" = true ORDER BY time DESC LIMIT 2000'),
+        size=(24, 9),
+        custom={"spanNulls": True},
+        overrides=[
+            override("value", parts.colour("text")),
+            override("expected", parts.colour("blue")),
+            override("lower", edge),
+            override("upper", edge | {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15}),
+            override("outlier", {"custom.drawStyle": "points", "custom.pointSize": 7} | parts.colour("red")),
+        ],
+    )
+    return panel | {"repeat": "field", "repeatDirection": "v"}
 
 
 def _latest(field: str) -> str:

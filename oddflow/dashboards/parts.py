@@ -74,9 +74,19 @@ def stat(title: str, description: str, query: str, **defaults: Any) -> Json:
 
 
 def table(
-    title: str, description: str, query: str, width: int, sort_by: str, overrides: Sequence[Json] = ()
+    title: str,
+    description: str,
+    query: str,
+    width: int,
+    sort_by: str,
+    overrides: Sequence[Json] = (),
+    descending: bool = True,
 ) -> Json:
-    options = {"showHeader": True, "cellHeight": "sm", "sortBy": [{"displayName": sort_by, "desc": True}]}
+    options = {
+        "showHeader": True,
+        "cellHeight": "sm",
+        "sortBy": [{"displayName": sort_by, "desc": descending}],
+    }
     return _panel(
         "table", title, description, (width, 10), [target(query, table=True)], options, {}, overrides
     )
@@ -92,12 +102,20 @@ def selected(value: str) -> Json:
 
 
 def picker(name: str, label: str, query: str) -> Json:
-    return {"type": "query", "name": name, "label": label, "query": query, "refresh": 1, "sort": 1}
+    return {"type": "query", "name": name, "label": label, "query": query, "refresh": 2, "sort": 1}
 
 
 def marks(name: str, colour: str, query: str) -> Json:
-    """Annotations from the columns `note` and `label`. Grafana matches by substring, hence the unusual names."""
-    columns = {"fromAnnotations": True, "textColumn": "note", "tagsColumn": "label"}
+    """Annotations from the columns `note` and `label`. Grafana matches by substring, hence the unusual names.
+
+    An unnamed title would match any column, so it names one that is not there.
+    """
+    columns = {
+        "fromAnnotations": True,
+        "titleColumn": "no-title",
+        "textColumn": "note",
+        "tagsColumn": "label",
+    }
     return {
         "name": name,
         "enable": True,

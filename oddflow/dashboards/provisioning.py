@@ -6,8 +6,8 @@ from typing import Any
 
 from ruamel.yaml import YAML
 
-from oddflow.connectors.influxdb.layout import LAYOUTS
-from oddflow.dashboards.boards import INCIDENTS, dashboards
+from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS
+from oddflow.dashboards.boards import dashboards
 from oddflow.dashboards.parts import Json, target
 from oddflow.dashboards.results import Results
 from oddflow.records.kinds import Kind
@@ -42,7 +42,10 @@ def _data_source(uid: str, sink: InfluxOut | None) -> Json:
         "access": "proxy",
         "url": _literal(sink.url) if sink else "$INFLUX_URL",
     }
-    options = {"dbName": _literal(sink.bucket) if sink else "$INFLUX_BUCKET", "httpMode": "GET"}
+    options = {
+        "dbName": _literal(sink.bucket.partition("/")[0]) if sink else "$INFLUX_BUCKET",
+        "httpMode": "GET",
+    }
     if sink and sink.username:
         login = {"user": _literal(sink.username), "secureJsonData": {"password": "$INFLUX_PASSWORD"}}
         return source | {"jsonData": options} | login
@@ -63,9 +66,9 @@ def _alerts(results: Results, source: str) -> Json:
     """One alert a flow rather than a sensor, so that a failing fleet does not send thousands."""
     # A flow's name holds no quotes. Queries of alerts are not expanded from the environment.
     flow = f""" AND "flow" = '{results.flow}'""" if results.flow else ""
-    query = (
-        f"""SELECT count("id") FROM "{INCIDENTS}" WHERE "state" = 'open' AND "kind" != 'warning' """
-        f"""AND "kind" != 'change' AND "open_delta" = 1{flow} AND $timeFilter GROUP BY "flow\""""
+    # Incidents are stored at their event time, which may be long past when they are found. Health is not.
+    query = results.with_policies(
+        f'SELECT non_negative_difference("grave_incidents") FROM "{HEALTH}" WHERE $timeFilter{flow} GROUP BY "flow"'
     )
     steps = [
         (source, target(query, alias="$tag_flow")),
@@ -96,7 +99,7 @@ def _alerts(results: Results, source: str) -> Json:
         "noDataState": "OK",
         "execErrState": "Error",
         "annotations": {
-            "summary": "Incidents were opened in the last 10 minutes. The Fleet dashboard lists them."
+            "summary": "Incidents of `warning` or above were found in the last 10 minutes. The Fleet dashboard lists them."
         },
         "data": data,
     }

@@ -37,6 +37,6 @@ def _reader_of(bucket: str, sources: list[Json]) -> str | None:
     for source in sources:
         options = source.get("jsonData") or {}
         speaks_influxql = source["type"] == "influxdb" and options.get("version", "InfluxQL") == "InfluxQL"
-        if speaks_influxql and (options.get("dbName") or source.get("database")) == bucket:
+        if speaks_influxql and (options.get("dbName") or source.get("database")) == bucket.partition("/")[0]:
             return str(source["uid"])
     return None

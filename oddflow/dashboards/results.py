@@ -4,10 +4,12 @@ import hashlib
 import re
 from dataclasses import dataclass
 
+from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS, quoted
 from oddflow.errors import InputError
 from oddflow.flows.model import Flow
 from oddflow.records.kinds import Kind
 from oddflow.specs.influxdb import InfluxIn, InfluxOut
+from oddflow.specs.peers import PeerSettings
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,8 @@ class Results:
     sinks: tuple[tuple[InfluxOut, frozenset[Kind]], ...] = ()
     # The sensors' own tags, to filter by.
     tags: tuple[str, ...] = ()
+    # The name of the `detect.peers` node.
+    peers: str | None = "peers"
 
     @classmethod
     def of(cls, flow: Flow) -> "Results":
@@ -34,12 +38,23 @@ class Results:
             raise InputError(
                 f"the flow '{flow.name}' has no influxdb.out node, whose results the dashboards show"
             )
-        return cls(flow.name, tuple(sinks), tuple(dict.fromkeys(tags)))
+        peers = next(
+            (name for name, node in flow.nodes.items() if isinstance(node.settings, PeerSettings)), None
+        )
+        return cls(flow.name, tuple(sinks), tuple(dict.fromkeys(tags)), peers)
 
     def sink(self, kind: Kind) -> InfluxOut | None:
         """The node that stores this kind, or else the first."""
         holders = [sink for sink, kinds in self.sinks if kind in kinds] or [sink for sink, _ in self.sinks]
         return holders[0] if holders else None
+
+    def with_policies(self, query: str) -> str:
+        """A data source names only the database of a bucket `database/policy`, so queries name the policy."""
+        kinds = {layout.measurement: kind for kind, layout in LAYOUTS.items()} | {HEALTH: Kind.INCIDENT}
+        for measurement, kind in kinds.items():
+            if (sink := self.sink(kind)) and (policy := sink.bucket.partition("/")[2]):
+                query = query.replace(f'FROM "{measurement}"', f'FROM {quoted(policy)}."{measurement}"')
+        return query
 
     def uid(self, what: str) -> str:
         """Up to 40 plain characters, and distinct for each flow."""

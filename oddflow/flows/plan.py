@@ -1,6 +1,6 @@
 """Lays a flow's nodes out as tasks, in the layers of actors that run them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from graphlib import TopologicalSorter
 
@@ -38,6 +38,7 @@ class Task:
     pushed: bool = False
     # It is a node's part in the group actors, or is fed by one.
     after_groups: bool = False
+    summary_interval: int = 0
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ def plan_flow(flow: Flow) -> Plan:
             direct = [upstream for upstream in inputs if not tasks[upstream].after_groups] or inputs
             parts = [add(f"{name}:shards", name, settings, _layer(settings), direct)]
             if summaries := [upstream for upstream in inputs if upstream not in direct]:
+                interval = max(tasks[upstream].settings.summary_interval() for upstream in summaries)
+                tasks[parts[0]] = replace(tasks[parts[0]], summary_interval=interval)
                 parts.append(
                     add(f"{name}:groups", name, settings.for_summaries(), Layer.PREDICTOR, summaries)
                 )

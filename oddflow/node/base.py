@@ -45,6 +45,8 @@ class Context:
     folder: Path | None = None
     # The flow continues from a checkpoint, whether or not this node does.
     continued: bool = False
+    # The longest `summary_interval` of the nodes that are wired to this one beside others.
+    summary_interval: int = 0
     # Which of how many instances this is.
     index: int = 0
     instances: int = 1
@@ -96,6 +98,7 @@ class Health:
     failed_retrains: int
     waiting: int
     dropped: int
+    grave_incidents: int = 0
 
 
 class Node(Generic[S]):

@@ -1,6 +1,6 @@
 """Drive a node by hand, without a runtime: for tests, benchmarks and authors of node types."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -72,7 +72,7 @@ def run(settings: Settings, *inputs: pl.DataFrame | Batch, **context: Any) -> pl
     return frames.without_withheld(step(second, [Batch(settings.gives, second.context.node, given)], clock))
 
 
-def drain(source: Source[Any]) -> Iterator[pl.DataFrame]:
+def drain(source: Source[Any]) -> Generator[pl.DataFrame, None, None]:
     """Open a source that ends, and give all its readings."""
     try:
         source.open()

@@ -83,6 +83,10 @@ class Settings(Section):
         """Its settings for what group actors give, if it also takes the shards' own records."""
         return self
 
+    def summary_interval(self) -> int:
+        """For a node with a `grouper`: the nanoseconds that each of its records sums up, if not one reading."""
+        return 0
+
     def retrains(self) -> list[str]:
         """The detectors that get this node's changes, from its setting `retrain`."""
         return []

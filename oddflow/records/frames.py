@@ -19,7 +19,8 @@ Verdicts and predictions can tell `incidents` what their node knows better, with
   incident it is the whole text of the `closed` record;
 - `accepted`: true on the first normal verdict after the detector has taken a new level for normal;
 - `holds`: keep an open incident open, although this record is not flagged;
-- `closes`: close at once if this record is not flagged, without waiting for `close_after`.
+- `closes`: close at once if this record is not flagged, without waiting for `close_after`;
+- `shared`: whether the neighbours did as the series did, in the bucket of time that this record ends.
 
 Order: a sensor's rows are in time order, late ones apart. Its readings of one time are in one batch.
 """

@@ -100,10 +100,35 @@ def rank(incidents: pl.LazyFrame, series: pl.DataFrame) -> pl.DataFrame:
     return latest.sort(-severity.cast(pl.Int8), pl.col("kind").is_in(HINTS), -news, maintain_order=True)
 
 
-def choose(ranked: pl.DataFrame, series: pl.DataFrame) -> pl.DataFrame:
-    """The series to chart, in order, each from the detector that found most in it."""
+def health(peer_verdicts: pl.LazyFrame) -> pl.DataFrame:
+    """Sensors by how well they agree with their neighbours, the worst first.
+
+    `health` is 100 over 1 plus the mean score of the sensor's worst field, so it is below 50 with a lasting fault.
+    """
+    judged = peer_verdicts.drop_nulls("score").group_by("sensor", "field")
+    series = collect(
+        judged.agg(
+            health=100 / (1 + pl.mean("score")),
+            faulty=pl.mean("outlier"),
+            difference=(pl.col("value") - pl.col("expected")).mean(),
+        )
+    )
+    return series.sort("health", "sensor", "field").unique("sensor", keep="first", maintain_order=True)
+
+
+def choose(ranked: pl.DataFrame, series: pl.DataFrame, by_peers: int) -> pl.DataFrame:
+    """The series to chart, in order, each from the detector that found most in it, or from `by_peers` if it drifts."""
+    drifts = (pl.col("source") == by_peers) & (pl.col("outliers") > 0)
+    peak = pl.when(pl.col("source") != by_peers).then("peak")
     series = series.sort(
-        "outliers", "peak", "sensor", "field", "source", descending=[True] * 2 + [False] * 3, nulls_last=True
+        drifts,
+        "outliers",
+        peak,
+        "sensor",
+        "field",
+        "source",
+        descending=[True] * 3 + [False] * 3,
+        nulls_last=True,
     )
     known = ranked.join(series, on="sensor", how="semi", maintain_order="left")
     sensors = known["sensor"].unique(maintain_order=True).head(CHARTED_SENSORS)

@@ -19,7 +19,7 @@ from oddflow.report.axes import local, time_ticks
 from oddflow.report.findings import HINTS, Window, collect, plain
 
 SHOWN_INCIDENTS, LISTED_INCIDENTS = 6, 200
-LISTED_NOTES = 50
+LISTED_NOTES, RANKED_SENSORS = 50, 10
 TIMELINE_BARS = 96
 # Readings shown on each side of an incident in its close-up.
 CONTEXT = 40
@@ -33,18 +33,25 @@ def write_report(
     incidents: pl.LazyFrame | None = None,
     changes: pl.LazyFrame | None = None,
     predictions: pl.LazyFrame | None = None,
+    peers: pl.LazyFrame | None = None,
     notes: Sequence[str] = (),
     counts: Mapping[str, Mapping[str, int]] | None = None,
     timezone: str = "UTC",
 ) -> None:
-    """Write the report of one run. The frames hold public columns; `verdicts` has one for each detector."""
+    """Write the report of one run. The frames hold public columns; `verdicts` has one for each detector.
+
+    `peers` are those of the verdicts that come from `detect.peers`, by which the fleet is ranked.
+    """
     zone, counts = ZoneInfo(timezone), counts or {}
+    by_peers = next((source for source, frame in enumerate(verdicts) if frame is peers), -1)
     verdicts = [plain(frame, Kind.VERDICT) for frame in verdicts] or [plain(None, Kind.VERDICT)]
     changed, warned = plain(changes, Kind.CHANGE), plain(predictions, Kind.PREDICTION).filter("warning")
     series = findings.survey(verdicts)
     ranked = findings.rank(plain(incidents, Kind.INCIDENT), series)
     faults = ranked.filter(~pl.col("kind").is_in(HINTS))
-    cards = _cards(verdicts, findings.choose(ranked, series), ranked, changed, warned, zone)
+    cards = _cards(
+        verdicts, findings.choose(ranked, series, by_peers), ranked, changed, warned, zone, by_peers
+    )
     start, end = series.select(pl.min("first"), pl.max("last")).row(0)
 
     readings = series.group_by("sensor", "field").agg(pl.max("readings"))["readings"].sum()
@@ -71,6 +78,7 @@ def write_report(
         affected=ranked.filter(pl.col("sensor") != ALL)["sensor"].n_unique(),
         timeline=_timeline(faults, start, end, zone),
         incidents=ranked.head(LISTED_INCIDENTS).to_dicts(),
+        ranking=findings.health(plain(peers, Kind.VERDICT)).head(RANKED_SENSORS).to_dicts(),
         shown=SHOWN_INCIDENTS,
         cards=cards,
         anchors={card["sensor"]: index for index, card in enumerate(cards, 1)},
@@ -101,7 +109,7 @@ def _template(zone: ZoneInfo) -> jinja2.Template:
 
 def _cards(
     verdicts: Sequence[pl.LazyFrame], chosen: pl.DataFrame, ranked: pl.DataFrame,
-    changes: pl.LazyFrame, warnings: pl.LazyFrame, zone: ZoneInfo,
+    changes: pl.LazyFrame, warnings: pl.LazyFrame, zone: ZoneInfo, by_peers: int,
 ) -> list[dict[str, Any]]:  # fmt: skip
     """For each sensor a panel per field: the whole series, and a close-up of the sensor's worst incident."""
     charted = pl.col("sensor").is_in(chosen["sensor"].implode())
@@ -114,7 +122,7 @@ def _cards(
         of_sensor = ranked.filter(sensor=sensor)
         own = of_sensor.filter(pl.col("field").is_in([field, ALL]))
         worst = of_sensor.row(0, named=True) if of_sensor.height else None
-        panel = {"field": field, "worst": worst, "charts": []}
+        panel = {"field": field, "worst": worst, "charts": [], "by_peers": source == by_peers}
         card = cards.setdefault(sensor, {"sensor": sensor, "incidents": of_sensor.height, "panels": []})
         card["panels"].append(panel)
         whole = Window(source, sensor, field, *extents[sensor, field], buckets=400)

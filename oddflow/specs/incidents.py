@@ -72,6 +72,10 @@ class IncidentSettings(Settings):
         " Notifications and the report follow the severity either way.",
     )
 
+    def for_summaries(self) -> Self:
+        """Silence shows sooner in the readings themselves."""
+        return self.model_copy(update={"silent_after": None})
+
     @field_validator("close_after", "silent_after")
     @classmethod
     def _usable(cls, extent: Extent | None) -> Extent | None:

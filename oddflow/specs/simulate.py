@@ -45,6 +45,18 @@ class SimulateIn(Settings):
         " band, and four times in five ends in an outlier. A `change` is a new level and spread that last.",
     )
     faults_after: int = Field(300, ge=0, le=10**12, description="Each sensor's first readings have no fault.")
+    weather: bool = Field(
+        False, description="All sensors follow one weather, each with its own offset and gain."
+    )
+    slow_faults: int = Field(
+        0,
+        ge=0,
+        le=10_000_000,
+        description="After a week, the first field of this many first sensors gets an offset, a drift or a loss of"
+        " gain, in turn. They are not among the labels.",
+    )
+    wear: float = Field(0, description="About how much each value changes a day, for good.")
+    name: str = Field("sensor", min_length=1, description="What the sensors' names begin with.")
     churn: int | None = Field(
         None,
         ge=1,

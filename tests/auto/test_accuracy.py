@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks import accuracy, corpora, incidents, scoreboard
-from benchmarks.peers import two_line_rule
+from benchmarks.rivals import two_line_rule
 from benchmarks.vus import vus_pr
 
 

@@ -28,12 +28,3 @@ def test_an_example_runs_and_writes_records(command, tmp_path, name):
         missing(result.err)
     assert result.code == 0, result.err
     assert " written" in result.out
-
-
-def test_the_demo_is_the_adaptive_example_without_its_files():
-    demo = read_document(ROOT / "oddflow/cli/demo.yaml").data["nodes"]
-    example = read_document(ROOT / "flows/adaptive.yaml").data["nodes"]
-    kept = {name: node for name, node in example.items() if node["type"] != "file.out"}
-    assert {name: node["type"] for name, node in demo.items()} == {
-        name: node["type"] for name, node in kept.items()
-    }

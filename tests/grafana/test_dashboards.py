@@ -91,6 +91,15 @@ def test_everything_that_is_referred_to_exists(texts):
     assert all(re.fullmatch(r"[A-Za-z0-9-]{1,40}", uid) for uid in sources | {one["uid"] for one in boards})
 
 
+def test_links_carry_every_data_source_and_pickers_look_at_the_time_range(tmp_path):
+    boards = parsed(files(Results.of(load_flow(flow_file(tmp_path)))), "dashboards")
+    for board in boards:
+        variables = board["templating"]["list"]
+        assert variables[:2] == boards[0]["templating"]["list"][:2]
+        assert all("${source1:queryparam}&${source2:queryparam}" in link["url"] for link in board["links"])
+        assert all("$timeFilter" in one["query"] for one in variables if one["type"] == "query")
+
+
 def test_the_command_writes_each_bucket_and_no_secret(tmp_path):
     result = CliRunner().invoke(app, ["grafana", str(flow_file(tmp_path)), "--out", str(tmp_path / "out")])
     texts = {name: Path(name).read_text(encoding="utf-8") for name in result.stdout.splitlines()}

@@ -25,7 +25,8 @@ flow: plant
 nodes:
   readings:
     {{type: influxdb.in, url: "{url}", bucket: {bucket}, measurement: boiler,
-      sensor: [site, id], stop: now, wires: [detect]}}
+      sensor: [site, id], stop: now, wires: [detect, peers]}}
+  peers: {{type: detect.peers, every: 20m, wires: [incidents, results]}}
   detect: {{type: detect.auto, wires: [incidents, results]}}
   incidents: {{type: incidents, wires: [results, annotations]}}
   results: {{type: influxdb.out, url: "{url}", bucket: {bucket}}}
@@ -37,10 +38,15 @@ SITE = "София (it's + a/b)"
 def add_rare_records(server, bucket):
     """A small fleet need not give each of these, but every panel must have something to show."""
     sink = opened_sink(server, bucket)
-    (outlier,) = server.query(bucket, "SELECT * FROM oddflow_verdicts WHERE outlier = true LIMIT 1")
+    (outlier,) = server.query(
+        bucket, "SELECT * FROM oddflow_verdicts WHERE outlier = true AND node = 'detect' LIMIT 1"
+    )
     at = {name: outlier[name] for name in ("time", "sensor", "field")} | {"tag_names": "site/id"}
     sink.write(records(Kind.CHANGE, "drift", distance=2.0, **at))
     sink.write(records(Kind.PREDICTION, "forewarn", probability=0.9, warning=True, **at))
+    sink.write(
+        records(Kind.VERDICT, "peers", expected=0.5, lower=0.0, upper=0.9, score=2.0, outlier=True, **at)
+    )
     kinds = {"id": ["a", "b"], "kind": ["change", "warning"], "cause": ["sensor", "process"]}
     sink.write(
         records(
@@ -65,7 +71,12 @@ def finished(_shared_influxdb, tmp_path_factory):
     server.start()
     bucket = server.database()
     fleet = SimulateIn(
-        sensors=3, readings=1500, start="-6d", fault_rate=0.01, fields=["temperature", "pressure"]
+        sensors=3,
+        readings=1500,
+        start="-6d",
+        fault_rate=0.01,
+        weather=True,
+        fields=["temperature", "pressure"],
     )
     site = SITE.replace(" ", "\\ ")
     readings = (
@@ -135,18 +146,32 @@ def test_every_annotation_query_gets_complete_rows(seen, finished):
         assert not any(None in row for row in series["values"])
         names = [f"{series['name']}.{column}" for column in series["columns"]]
         assert [sum(target[key] in name for name in names) for key in ("textColumn", "tagsColumn")] == [1, 1]
+        assert not any(target["titleColumn"] in name for name in names)
     assert len(targets) == 4
 
 
-def test_the_alert_counts_new_incidents(seen):
+def test_the_alert_counts_grave_incidents_when_they_are_found_however_old(seen):
     viewer, texts = seen
     query = parsed(texts, "provisioning/alerting")[0]["groups"][0]["rules"][0]["data"][0]["model"]["query"]
-    stored = viewer.server.query(viewer.bucket, "SELECT * FROM oddflow_incidents WHERE state = 'open'")
+    stored = viewer.server.query(viewer.bucket, "SELECT * FROM oddflow_incidents WHERE severity != 'info'")
+    viewer.since = time.time_ns() - 2 * HOUR
+    assert max(row["time"] for row in stored) < viewer.since
     (series,) = viewer.series(query)
     assert series["tags"] == {"flow": "plant"}
-    assert series["values"][0][1] == sum(row["kind"] not in ("change", "warning") for row in stored)
+    assert sum(count for _, count in series["values"]) == len({row["id"] for row in stored})
     viewer.since = time.time_ns()
     assert viewer.series(query) == []
+
+
+def test_a_bucket_with_a_retention_policy_is_found(influxdb, tmp_path):
+    database = influxdb.database()
+    influxdb.query(database, f'CREATE RETENTION POLICY "year" ON "{database}" DURATION INF REPLICATION 1')
+    sink = opened_sink(influxdb, f"{database}/year")
+    sink.write(records(Kind.INCIDENT, id="1", state="open", start=T0, text="Odd", escalation=False))
+    texts = files(Results("plant", ((sink.settings, frozenset(Kind)),)))
+    assert parsed(texts, "provisioning/datasources")[0]["datasources"][0]["jsonData"]["dbName"] == database
+    query = parsed(texts, "dashboards")[0]["panels"][1]["targets"][0]["query"]
+    assert Viewer(influxdb, database, T0).rows(query)[0]["opened"] == 1
 
 
 def test_open_incidents_are_those_not_closed(influxdb):

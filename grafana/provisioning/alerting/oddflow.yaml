@@ -12,7 +12,7 @@ groups:
         noDataState: OK
         execErrState: Error
         annotations:
-          summary: Incidents were opened in the last 10 minutes. The Fleet dashboard lists them.
+          summary: Incidents of `warning` or above were found in the last 10 minutes. The Fleet dashboard lists them.
         data:
           - refId: A
             datasourceUid: oddflow-influxdb
@@ -21,7 +21,7 @@ groups:
               to: 0
             model:
               refId: A
-              query: SELECT count("id") FROM "oddflow_incidents" WHERE "state" = 'open' AND "kind" != 'warning' AND "kind" != 'change' AND "open_delta" = 1 AND $timeFilter GROUP BY "flow"
+              query: SELECT non_negative_difference("grave_incidents") FROM "oddflow_health" WHERE $timeFilter GROUP BY "flow"
               rawQuery: true
               resultFormat: time_series
               alias: $tag_flow

@@ -42,3 +42,13 @@ LAYOUTS = {
 def quoted(name: str) -> str:
     """An InfluxQL identifier."""
     return '"' + name.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'
+
+
+def literal(text: str) -> str:
+    """An InfluxQL string."""
+    return "'" + text.replace("\\", "\\\\").replace("'", "\\'").replace("\n", "\\n") + "'"
+
+
+def is_writable(text: str) -> bool:
+    """Whether a query can hold this text. InfluxQL has no escape for these characters."""
+    return not ("\r" in text or "\0" in text)

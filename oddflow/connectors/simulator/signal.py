@@ -26,6 +26,9 @@ FLEET = np.dtype(
         *((name, np.int64) for name in ("seed", "sensors", "fields", "interval", "faults_after", "churn")),
         ("era", np.int64),  # readings per lasting change; 0 for none
         ("chance", np.float64),  # of a fault in an episode
+        *((name, np.int64) for name in ("slow_faults", "slow_from")),
+        ("wear", np.float64),
+        ("weather", np.bool_),
     ]
 )
 # Columns of a field's profile.
@@ -121,6 +124,22 @@ def _process(sensor: np.uint64, time: int, age: int) -> float:
 
 
 @kernel
+def _weather(seed: np.uint64, sensor: np.uint64, time: int, age: int) -> float:
+    """What the whole fleet shares, and a little of the sensor's own."""
+    shared = _process(seed, time, time // (DAY // 288)) + 4 * _process(
+        _mix(seed, _WANDER), 0, time // (DAY // 48)
+    )
+    shared -= 4 * _process(_mix(seed, _WANDER), 0, 0)
+    return (0.85 + 0.3 * _uniform(_mix(sensor, _TRAITS), 2)) * shared + 0.05 * _process(sensor, time, age)
+
+
+@kernel
+def _slow_fault(number: int, days: float, signal: float) -> float:
+    """What an offset, a drift or a loss of gain has added, this many days after it began."""
+    return 0.0 if days < 0 else (5.0, -1.5 * days, -0.5 * signal)[number % 3]
+
+
+@kernel
 def _effect(kind: int, step: int, length: int, field: int, bits: np.uint64) -> tuple[float, float]:
     """What a fault adds `step` readings after its start, and what it multiplies the noise by."""
     size = _uniform(bits, 6)
@@ -171,12 +190,18 @@ def generate(
             noise = _normal(_mix(_mix(sensor, _OWN), field), shown)
             if width > 1:
                 noise = 0.6 * noise + 0.8 * _normal(_mix(sensor, _COMMON), shown)
-            signal = _process(sensor, start + (born + shown) * fleet["interval"], shown)
+            time = start + (born + shown) * fleet["interval"]
+            signal = (
+                _weather(seed, sensor, time, shown) if fleet["weather"] else _process(sensor, time, shown)
+            )
+            if number < fleet["slow_faults"] and field == 0:
+                signal += _slow_fault(number, (shown - fleet["slow_from"]) * fleet["interval"] / DAY, signal)
             signal += level + added + noise * spread * louder
             traits = _mix(_mix(sensor, _JITTER), field)
             unit = profiles[field, UNIT] * (0.8 + 0.5 * _uniform(traits, 0))
             offset = 30 * (_uniform(traits, 1) - 0.5) + profiles[field, DIRECTION] * signal
             value = profiles[field, LEVEL] + unit * offset
+            value += fleet["wear"] * (0.7 + 0.6 * _uniform(traits, 3)) * (shown * fleet["interval"] / DAY)
             scale = profiles[field, STEPS] * (10 if _uniform(traits, 2) < 0.5 else 1)
             values[row] = np.rint(value * scale) / scale
             if hit and active and kind == INVALID:

@@ -13,9 +13,10 @@ from oddflow.records import frames
 from oddflow.records.compiled import Array
 from oddflow.records.keys import combine_ids, text_ids
 from oddflow.records.kinds import Cause, Kind
-from oddflow.records.times import MIN_TIME, NEVER, SECOND, format_duration, parse_moment
+from oddflow.records.times import MIN_TIME, NEVER, SECOND, WEEK, format_duration, parse_moment
 from oddflow.specs.simulate import FAULTS, SimulateIn
 
+SLOW_FAULTS_FROM = WEEK
 DEFAULT_START = "2025-01-06T00:00:00Z"
 
 # Usual level, noise, direction in which it follows the process, and steps of resolution per whole unit.
@@ -80,10 +81,10 @@ class Simulator(SlicedSource[SimulateIn]):
 
     def _identify(self, numbers: Array) -> tuple[pl.Series, Array]:
         if self.settings.churn:
-            names = _names(numbers)
+            names = _names(numbers, self.settings.name)
             return names, text_ids(names)
         if self._identities is None:
-            names = _names(np.arange(self.settings.sensors))
+            names = _names(np.arange(self.settings.sensors), self.settings.name)
             self._identities = names, text_ids(names)
         return self._identities[0][numbers], self._identities[1][numbers]
 
@@ -101,7 +102,7 @@ def labels(settings: SimulateIn, timezone: str = "UTC") -> pl.DataFrame:
     start = _start(settings, timezone)
     return pl.DataFrame(
         {
-            "sensor": _names(numbers),
+            "sensor": _names(numbers, settings.name),
             "field": pl.Series([None, *settings.fields], dtype=pl.String).gather(fields + 1),
             "start": start + firsts * settings.interval,
             "end": start + lasts * settings.interval,
@@ -116,15 +117,16 @@ def _start(settings: SimulateIn, timezone: str) -> int:
     return parse_moment(text, time.time_ns() // SECOND * SECOND, ZoneInfo(timezone))
 
 
-def _names(numbers: Array) -> pl.Series:
-    return "sensor-" + pl.Series(numbers).cast(pl.String).str.zfill(4)
+def _names(numbers: Array, name: str) -> pl.Series:
+    return f"{name}-" + pl.Series(numbers).cast(pl.String).str.zfill(4)
 
 
 def _describe(settings: SimulateIn) -> tuple[Array, Array]:
     """The settings as the kernels take them."""
     fleet = np.zeros(1, signal.FLEET)
-    for name in ("seed", "sensors", "interval", "faults_after", "churn"):
+    for name in ("seed", "sensors", "interval", "faults_after", "churn", "weather", "slow_faults", "wear"):
         fleet[name] = getattr(settings, name) or 0
+    fleet["slow_from"] = SLOW_FAULTS_FROM // settings.interval
     fleet["fields"] = len(settings.fields)
     fleet["chance"] = settings.fault_rate * signal.EPISODE
     if settings.fault_rate and "change" in settings.faults:

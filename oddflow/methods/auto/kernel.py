@@ -62,7 +62,8 @@ def step(
         is_zero = repeated if series.signal.form == COUNTER else value == 0
         # What people set off has its long pause at night, and must first be seen for some days.
         judges = kind == CYCLE or (kind != GAUGE and scale.age > severity.YOUTH)
-        overdue = spells.follow(series.spells, scale, verdict.x, is_zero, verdict.floor, judges)
+        level = max(verdict.x, 0.0) if series.signal.form == COUNTER else verdict.x
+        overdue = spells.follow(series.spells, scale, level, is_zero, verdict.floor, judges)
 
     # A fault teaches the other views nothing.
     if concern.far_run > 1 and not far and verdict.clean != verdict.x:

@@ -17,7 +17,7 @@ UNKNOWN, GAUGE, COUNTER, ANGLE, EVENTS, CYCLE, STATE = range(len(SIGNALS) + 1)
 
 # Names that suggest a kind. The values have the last word.
 NAME_HINTS = {
-    COUNTER: r"total|count|cumul|meter|energy|kwh|uptime|odomet",
+    COUNTER: r"total|count|cumul|meter|energy|yield|kwh|uptime|odomet",
     ANGLE: r"dir$|dir[^a-z]|direction|bearing|heading|azimuth|angle|yaw|phase",
     EVENTS: r"rain|precip|lightning|motion",
 }
@@ -44,7 +44,7 @@ SENSOR = int(Cause.SENSOR)
 
 FAMILIAR = 2  # Visits after which one of few values is no surprise.
 FEWEST_RISES, FEWEST_HINTED_RISES = 12, 1
-MOST_FALLS, MOST_RESETS = 0.02, 0.2  # Of a counter's rises.
+MOST_FALLS, MOST_HINTED_FALLS, MOST_RESETS = 0.02, 0.1, 0.2  # Of a counter's rises.
 EVIDENCE = 1024  # Changes after which the older ones count half.
 
 
@@ -98,13 +98,9 @@ def recognise(signal: Any, previous: float, value: float, told: int, troubled: b
             signal.rises, signal.falls, signal.resets = signal.rises / 2, signal.falls / 2, signal.resets / 2
     # A level that runs away must not be excused as a counter.
     fewest = FEWEST_HINTED_RISES if signal.hint == COUNTER else FEWEST_RISES * (8 if troubled else 1)
-    rises, counts = signal.rises, signal.lowest >= 0
-    counts = (
-        counts
-        and rises >= fewest
-        and signal.falls <= MOST_FALLS * rises
-        and signal.resets <= MOST_RESETS * rises
-    )
+    falls = MOST_HINTED_FALLS if signal.hint == COUNTER else MOST_FALLS
+    rises = signal.rises
+    counts = rises >= max(fewest, signal.falls / falls, signal.resets / MOST_RESETS) and signal.lowest >= 0
     if told != UNKNOWN:
         signal.form = told if told in (COUNTER, ANGLE) else GAUGE
     else:

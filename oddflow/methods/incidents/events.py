@@ -11,8 +11,9 @@ from oddflow.records.keys import combine_ids
 from oddflow.records.kinds import Mark, Severity
 
 # Actions, in the order in which those of one time are applied. CENSUS counts a sensor in or out of the fleet.
-# UPDATE gives an open track a graver severity or a new text. Stored state holds these numbers and those of the lanes.
-CENSUS, CLOSE, OPEN, UPDATE = range(4)
+# UPDATE gives an open track a graver severity or a new text. COMPANY says whether a series' neighbours did as it did.
+# Stored state holds these numbers and those of the lanes.
+CENSUS, CLOSE, OPEN, UPDATE, COMPANY = range(5)
 # Lanes. Tracks in different lanes are never one incident.
 OUTLIERS, SILENCE, CHANGES, WARNINGS = range(4)
 # For storms, broken sensors are a lane apart, so that one does not hide in a storm of the process.
@@ -40,7 +41,7 @@ class Event(NamedTuple):
     evicted: bool
     lasting: bool  # it closes because its level has become the normal one
     severity: int  # Severity: the gravest so far
-    outliers: int  # in a census, 1 or -1
+    outliers: int  # in a census, 1 or -1; of company, 1 if shared and -1 if alone
     value: float
     lower: float
     upper: float

@@ -44,6 +44,8 @@ class Incident:
     fields: list[str]
     storm: str | None = None
     summary: Event | None = None  # of the tracks that have closed
+    company: int = 0  # above 0 while the neighbours do the same, below if the sensor is alone
+    withheld: int = 0  # the severity that it would have without them
 
     def takes(self, event: Event) -> bool:
         first = self.opening
@@ -67,6 +69,8 @@ class Ledger:
         self._writer = Writer(timezone)
         self._by_sensor: dict[tuple[int, int], list[Incident]] = {}
         self._records: list[tuple[Any, ...]] = []
+        # Incidents that have reached `warning` since this was last taken.
+        self.grave = 0
 
     def absorb(self, event: Event) -> bool:
         """Whether this opening is part of an incident that is open already."""
@@ -108,6 +112,20 @@ class Ledger:
                 incident.opening = incident.opening._replace(text=event.text)
             self._raise(incident, event._replace(field=incident.tracks[event.track]))
 
+    def compare(self, event: Event) -> None:
+        """Take what the neighbours did. After they have shared an excursion, one bucket alone is not enough."""
+        for incident in self._by_sensor.get((event.sid, OUTLIERS), ()):
+            first = incident.opening
+            if first.field == event.field and not first.broken and incident.company >= 0:
+                incident.company = (
+                    3 if event.outliers > 0 else (incident.company - 2 if incident.company else -1)
+                )
+                self._raise(incident, first._replace(time=event.time, severity=incident.withheld))
+
+    def sensors(self) -> list[int]:
+        """Those with an open incident."""
+        return [sid for sid, _ in self._by_sensor]
+
     def close(self, event: Event) -> None:
         if not (incident := self._holding(event)):
             return
@@ -132,7 +150,9 @@ class Ledger:
             and not summary.told
         ):
             summary = summary._replace(cause=Cause.PROCESS)
+        summary = _in_company(incident, summary)
         text = self._writer.closing(summary, incident.opening, incident.fields, event.time)
+        text += " Its neighbours did the same." * (incident.company > 0 and not summary.broken)
         self._write(incident.opening, summary, event.time, summary.end, text)
 
     def open_storm(self, openings: Sequence[Event], sensors: int, fleet: int, window: int) -> Storm:
@@ -148,6 +168,7 @@ class Ledger:
         storm.peak = max(_peak(event) or 0.0 for event in openings)
         storm.severity = max(event.severity for event in openings if event.time == time)
         self.storms.append(storm)
+        self.grave += storm.severity >= Severity.WARNING
         examples = sorted({event.sensor for event in openings})[:3]
         self._write_storm(storm, time, None, self._writer.storm_opening(storm, sensors, fleet, examples))
         return storm
@@ -183,6 +204,8 @@ class Ledger:
             {
                 "storm": pl.Series([incident.storm for incident in incidents], dtype=pl.String),
                 "summarised": pl.Series([bool(incident.summary) for incident in incidents], dtype=pl.Boolean),
+                "company": pl.Series([incident.company for incident in incidents], dtype=pl.Int8),
+                "withheld": pl.Series([incident.withheld for incident in incidents], dtype=pl.Int8),
             }
         )
         # A field whose tracks have closed is stored with none.
@@ -201,8 +224,8 @@ class Ledger:
             upgraded(state.frames["openings"]).iter_rows(), state.frames["incidents"].iter_rows(), strict=True
         )
         incidents = [
-            Incident(Event._make(opening), {}, [], storm, next(summaries) if summarised else None)
-            for opening, (storm, summarised) in rows
+            Incident(Event._make(opening), {}, [], storm, next(summaries) if summarised else None, *later)
+            for opening, (storm, summarised, *later) in rows
         ]
         for number, track, field in state.frames["parts"].iter_rows():
             if track is None:
@@ -224,7 +247,12 @@ class Ledger:
         """Give the incident the event's severity, if that is graver."""
         if event.severity <= incident.opening.severity:
             return
+        if incident.company > 0 and not event.broken:
+            incident.withheld = max(incident.withheld, event.severity)
+            return
+        self.grave += incident.opening.severity < Severity.WARNING and not incident.storm
         first = incident.opening = incident.opening._replace(severity=event.severity)
+        event = _in_company(incident, event)
         if incident.storm:
             self._raise_storm(next(storm for storm in self.storms if storm.id == incident.storm), event)
         else:
@@ -233,11 +261,13 @@ class Ledger:
 
     def _raise_storm(self, storm: Storm, event: Event) -> None:
         if event.severity > storm.severity:
+            self.grave += storm.severity < Severity.WARNING
             storm.severity = event.severity
             text = self._writer.storm_escalation(storm, event.time)
             self._write_storm(storm, event.time, None, text, escalation=True)
 
     def _write_opening(self, event: Event, time: int, others: Sequence[str]) -> None:
+        self.grave += event.severity >= Severity.WARNING
         self._write(event, event, time, None, self._writer.opening(event, time, others))
 
     def _write(
@@ -269,6 +299,12 @@ class Ledger:
 def _stands_alone(event: Event) -> bool:
     """Each rule, and each warning in its predictor's own words, is an incident of its own."""
     return event.lane == RULES or (event.lane == WARNINGS and event.text is not None)
+
+
+def _in_company(incident: Incident, event: Event) -> Event:
+    if not incident.company or event.broken or event.told:
+        return event
+    return event._replace(cause=Cause.PROCESS if incident.company > 0 else Cause.SENSOR)
 
 
 def _summarise(incident: Incident, event: Event) -> Event:

@@ -10,6 +10,7 @@ from oddflow.methods.incidents.events import (
     CENSUS,
     CHANGES,
     CLOSE,
+    COMPANY,
     LANES,
     NO_EVENTS,
     OPEN,
@@ -134,6 +135,8 @@ class Merger(Processor[IncidentSettings]):
         records = self._ledger.take_records()
         if records.height:
             self.count("incidents", int((records["end"].is_null() & ~records["escalation"]).sum()))
+            self.count("grave", self._ledger.grave)
+            self._ledger.grave = 0
         return records
 
     def held_since(self) -> int | None:
@@ -161,7 +164,7 @@ class Merger(Processor[IncidentSettings]):
         """Apply the events up to `until`. All those up to `complete` are here."""
         events = self._without_muted(self._held)
         times, counting = events["time"].to_numpy(), events["action"].to_numpy() == CENSUS
-        ready = events[np.flatnonzero(~counting & (times <= until))].sort(_ORDER)
+        ready = self._without_idle_company(events[np.flatnonzero(~counting & (times <= until))]).sort(_ORDER)
         census = _Census(*(events[name].to_numpy()[counting] for name in ("time", "track", "outliers")))
         fleet = self.memory["fleet"]
         stopped = self._apply(_Queue(ready, census.largest_at(fleet, ready["time"].to_numpy()), complete))
@@ -169,6 +172,16 @@ class Merger(Processor[IncidentSettings]):
         census.count_into(fleet, done)
         later = events[np.flatnonzero(times > np.where(counting, done, until))]
         self._hold(stack([later, ready[stopped:]]))
+
+    def _without_idle_company(self, events: pl.DataFrame) -> pl.DataFrame:
+        """Most of what the neighbours say is about sensors that have no incident."""
+        company = events["action"] == COMPANY
+        if not company.any():
+            return events
+        troubled = pl.concat(
+            [events.filter(~company)["sid"], pl.Series(self._ledger.sensors(), dtype=pl.UInt64)]
+        )
+        return events.filter(~company | events["sid"].is_in(troubled.implode()))
 
     @staticmethod
     def _without_muted(events: pl.DataFrame) -> pl.DataFrame:
@@ -191,6 +204,8 @@ class Merger(Processor[IncidentSettings]):
                 ledger.close(event)
             elif event.action == UPDATE:
                 ledger.update(event)
+            elif event.action == COMPANY:
+                ledger.compare(event)
             elif not (
                 ledger.absorb(event) or ready.repeats_change(event, index) or self._open(event, ready, index)
             ):

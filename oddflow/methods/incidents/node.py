@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.incidents import silence, tracks
+from oddflow.methods.incidents.company import awaiting_company, company_events
 from oddflow.methods.incidents.events import (
     ALL,
     CHANGES,
@@ -75,7 +76,9 @@ class Incidents(Processor[IncidentSettings]):
         self.memory["watermark"] = watermark
         if not found:
             return NO_EVENTS
-        return self._put_off_silences(as_frame(found)) if self.settings.mute else as_frame(found)
+        events = self._put_off_silences(as_frame(found)) if self.settings.mute else as_frame(found)
+        interval = self.context.summary_interval
+        return awaiting_company(events, interval) if interval else events
 
     def restore(self, state: State) -> None:
         stored = state.tables["rhythms"].arrays["rhythm"]
@@ -114,6 +117,8 @@ class Incidents(Processor[IncidentSettings]):
         found = self._follow(
             OUTLIERS, frame, origin, times, frame["outlier"], marks, _severities(frame, 0), numbers
         )
+        if "shared" in frame:
+            found.append(company_events(frame))
         table = self._sensors
         rows = table.rows(frame.with_columns(key=pl.Series(frame["sid"].to_numpy() ^ origin)))
         events = self._room(5 * frame.height)
