@@ -3,7 +3,8 @@ FROM python:3.11-slim AS build
 # EXTRAS=[deep] adds PyTorch.
 ARG EXTRAS=""
 COPY . /source
-RUN python -m venv /opt/oddflow && /opt/oddflow/bin/pip install --no-cache-dir "/source${EXTRAS}"
+RUN python -m venv /opt/oddflow && /opt/oddflow/bin/pip install --no-cache-dir \
+    --constraint /source/constraints.txt "/source${EXTRAS}"
 
 FROM python:3.11-slim
 COPY --from=build /opt/oddflow /opt/oddflow

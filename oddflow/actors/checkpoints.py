@@ -72,11 +72,16 @@ def describe_task(task: Task, instances: int, flow: Flow) -> Stored:
     return Stored(getattr(settings, "type_name", ""), settings.state_version, instances, digests)
 
 
-def still_applies(manifest: Manifest, plan: Plan) -> set[str]:
-    """The tasks whose stored state fits the flow as it is now. Logs what is reset, and why."""
-    kept, notes = {SENSOR_REGISTRY}, {}
+def still_applies(manifest: Manifest, plan: Plan) -> dict[str, str]:
+    """The tasks whose stored state fits the flow as it is now, and their names in it. Logs what is reset, and why."""
+    kept, former = {SENSOR_REGISTRY: SENSOR_REGISTRY}, _former_names(manifest, plan)
+    notes = {node: f"takes over the state of '{name}'" for node, name in former.items()}
     for task in plan.tasks.values():
-        old, new = manifest.tasks.get(task.name), describe_task(task, 0, plan.flow)
+        renamed = task.node in former and task.name.partition(":")[0] == task.node
+        name = former[task.node] + task.name.removeprefix(task.node) if renamed else task.name
+        if name not in manifest.tasks and name.endswith(":groups"):
+            continue
+        old, new = manifest.tasks.get(name), describe_task(task, 0, plan.flow)
         if old is None:
             notes[task.node] = "is new and starts afresh"
         elif old.type != new.type:
@@ -92,14 +97,28 @@ def still_applies(manifest: Manifest, plan: Plan) -> set[str]:
             if task.layer is Layer.SOURCE and not task.pushed:
                 notes[task.node] += _READS_AGAIN
         else:
-            kept.add(task.name)
-    for name in manifest.tasks.keys() - plan.tasks.keys():
+            kept[task.name] = name
+    for name in manifest.tasks.keys() - plan.tasks.keys() - set(former.values()):
         if not set(name) & set(":+"):
-            orphans = "; incidents that it had open stay open" * (f"{name}:shards" in manifest.tasks)
+            orphans = "; incidents that it had open stay open" * (manifest.tasks[name].type == "incidents")
             notes[name] = f"is gone, and its state with it{orphans}"
     for node, note in notes.items():
         log.warning("node '%s' %s", node, note)
     return kept
+
+
+def _former_names(manifest: Manifest, plan: Plan) -> dict[str, str]:
+    """A processor counts as renamed if it is the only new node of its type, and one of that type is gone."""
+    new = [node for node in plan.flow.nodes.values() if node.name not in manifest.tasks]
+    gone = [name for name in manifest.tasks if name not in plan.tasks and not set(name) & set(":+")]
+    former = {}
+    for node in new:
+        kind = getattr(node.settings, "type_name", "")
+        candidates = [name for name in gone if manifest.tasks[name].type == kind]
+        rivals = [other for other in new if type(other.settings) is type(node.settings)]
+        if len(candidates) == len(rivals) == 1 and node.settings.role in ("shard", "predictor"):
+            former[node.name] = candidates[0]
+    return former
 
 
 class Checkpoints:

@@ -7,7 +7,7 @@ import contextlib
 import pkgutil
 import time
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from oddflow.actors.backend import Actor, Backend, Pending
@@ -120,7 +120,11 @@ class ActorPool:
         for layer, actors in self.stages.items():
             for shard, actor in enumerate(actors):
                 receivers = self._receivers[layer][shard]
-                call: tuple[Any, ...] = ("step", step, *transfers[layer][shard])
+                call: tuple[Any, ...] = (
+                    "step",
+                    step if layer is Layer.FLEET else replace(step, captions=()),
+                    *transfers[layer][shard],
+                )
                 report, *given = (
                     actor.call_many(1 + len(receivers), *call) if receivers else [actor.call(*call)]
                 )

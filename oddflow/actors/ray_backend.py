@@ -18,10 +18,12 @@ from oddflow.actors.backend import Actor, ActorLost, Pending
 class _Keep(logging.Handler):
     def __init__(self) -> None:
         super().__init__()
-        self.records: deque[tuple[str, int, str]] = deque(maxlen=1000)
+        self.records: deque[tuple[str, int, str, Any]] = deque(maxlen=1000)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.records.append((record.name, record.levelno, record.getMessage()))
+        self.records.append(
+            (record.name, record.levelno, record.getMessage(), getattr(record, "outage", None))
+        )
 
 
 class Host:
@@ -50,7 +52,7 @@ class Host:
 
     # In a thread of its own, so that an actor can say why it is stuck.
     @ray.method(concurrency_group="logs")
-    def logs(self) -> list[tuple[str, int, str]]:
+    def logs(self) -> list[tuple[str, int, str, Any]]:
         return [self._log.records.popleft() for _ in range(len(self._log.records))]
 
 
@@ -98,8 +100,8 @@ class RayActor:
             answered, self._logs = [*answered, self._logs], None
         with contextlib.suppress(ActorLost):  # the next step notices
             for pending in answered:
-                for name, level, message in _result(pending):
-                    logging.getLogger(name).log(level, "%s", message)
+                for name, level, message, outage in _result(pending):
+                    logging.getLogger(name).log(level, "%s", message, extra={"outage": outage})
 
 
 class RayBackend:

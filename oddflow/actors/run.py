@@ -21,6 +21,7 @@ from oddflow.actors.routing import Routing
 from oddflow.actors.scheduler import Controls, StepScheduler
 from oddflow.actors.store import Store
 from oddflow.actors.totals import RunTotals
+from oddflow.actors.troubles import Troubles
 from oddflow.actors.worker import Setup
 from oddflow.connectors.retry import LONGEST_PAUSE, Unavailable
 from oddflow.errors import RunError
@@ -46,6 +47,7 @@ class Run:
     def __init__(self, flow: Flow, backend: Backend | None = None, controls: Controls | None = None) -> None:
         self.flow = flow
         self.totals = RunTotals()
+        self.troubles = Troubles()
         self.notes: list[str] = []
         # Called once the state is this run's alone.
         self.on_start: Callable[[], None] = lambda: None
@@ -68,7 +70,8 @@ class Run:
             losses, safe = 0, 0
             while True:
                 try:
-                    self._attempt(work_folder)
+                    with self.troubles.listening():
+                        self._attempt(work_folder)
                     return self.totals
                 except ActorLost as loss:
                     if self._scheduler:

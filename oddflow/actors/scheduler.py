@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import polars as pl
+
 from oddflow.actors.checkpoints import Checkpoints, Manifest
 from oddflow.actors.pool import ActorPool, Call, StepCalls
 from oddflow.actors.stage import Step, earliest
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 MAX_WAITING = 1_000_000
 HEALTH_SECONDS = 5.0
 DRAIN_SECONDS = 60.0
+REMARK_SECONDS = 60.0
 
 
 @dataclass
@@ -70,6 +73,10 @@ class StepScheduler:
         self._steps = 0
         self._final = self._ending = False
         self._draining: list[str] = []
+        self._captions: list[pl.DataFrame] = []
+        # Calls whose failure must not go unnoticed, though nothing waits for them.
+        self._unanswered: list[Call] = []
+        self._remark_at = math.inf
         self._saving: _Saving | None = None
         self._next_save = self._next_health = self._next_relay = 0.0
         self._stop_by: float | None = None
@@ -89,6 +96,8 @@ class StepScheduler:
     def run(self) -> None:
         # Fixes what depends on the moment of the start, such as `start: -7d`, before anything is written.
         self._save_now()
+        for report in self.wait(self._pool.call_all(list(self._pool.sources.values()), "report")):
+            self._take(report)
         self._totals.flowing_since = self._totals.flowing_since or time.monotonic()
         self._next_health = time.monotonic() + HEALTH_SECONDS
         while not self._final:
@@ -105,8 +114,22 @@ class StepScheduler:
         self._next_health = 0.0
         self._launch(reading=False)
         self._save_now()
-        for report in self.wait(self._pool.call_all(self._pool.all_actors, "close")):
+        for report in self.wait(self._unanswered + self._pool.call_all(self._pool.all_actors, "close")):
+            self._take(report)
+        self._remark()
+
+    def _take(self, report: Report | None) -> None:
+        if report:
             self._totals.add(report)
+            self._captions += [] if report.captions is None else [report.captions]
+
+    def _remark(self) -> None:
+        """Once a run, when it has had readings for a while or at its end."""
+        if self._totals.readings and not self._totals.remarked:
+            self._totals.remarked = True
+            for name, node in self._pool.setup.plan.flow.nodes.items():
+                for remark in node.settings.remarks(self._totals.counts.get(name, {})):
+                    logging.getLogger(f"oddflow.node.{name}").warning("%s", remark)
 
     def _check_controls(self) -> None:
         now = time.monotonic()
@@ -145,7 +168,10 @@ class StepScheduler:
         """Shards fill at the same time, so none may take all the room: at most its share and six deviations."""
         limit = self._runtime.max_sensors
         share, room = limit / self._pool.setup.routing.shards, limit - sum(self._sensors)
-        return [min(own + room, math.ceil(share + 6 * math.sqrt(share))) for own in self._sensors]
+        # A dedicated actor has no share: its pattern may match any number of sensors.
+        most = [math.ceil(share + 6 * math.sqrt(share))] * self._pool.setup.routing.shards
+        most += [limit] * (len(self._sensors) - len(most))
+        return [min(own + room, cap) for own, cap in zip(self._sensors, most, strict=True)]
 
     def _readable(self) -> list[str]:
         if self._totals.waiting > MAX_WAITING:
@@ -171,7 +197,8 @@ class StepScheduler:
         if time.monotonic() >= self._next_health:
             self._next_health = time.monotonic() + HEALTH_SECONDS
             health = self._totals.health()
-        step = Step(self._steps, self._allowances(), self._ending, health)
+        step = Step(self._steps, self._allowances(), self._ending, health, self._captions)
+        self._captions = []
         self._pending.append(pool.launch(step, names, dict(zip(sliced, plans, strict=True))))
         self._steps += 1
 
@@ -195,11 +222,12 @@ class StepScheduler:
         sources = dict(zip(entry.sources, self.wait(list(entry.sources.values())), strict=True))
         shards, others = self.wait(entry.shards), self.wait(entry.others)
         told = [
-            pool.call(pool.sources[n], "fetched", plan, sources[n].readings)
+            pool.call(pool.sources[n], "fetched", plan, sources[n].readings, sources[n].summary)
             for n, plan in entry.plans.items()
         ]
-        for report in [*sources.values(), *shards, *others, *self.wait(told)]:
-            totals.add(report)
+        for report in [*sources.values(), *shards, *others, *self.wait(told), *self.wait(self._unanswered)]:
+            self._take(report)
+        self._unanswered = []
         self._clocks |= {name: report.clock for name, report in sources.items()}
         self._sensors = [report.sensors for report in shards]
         self._final = all(report.final for report in shards + others)
@@ -207,6 +235,10 @@ class StepScheduler:
         totals.watermark = known if known > MIN_TIME else totals.watermark
         totals.sensors, totals.waiting = sum(self._sensors), sum(report.waiting for report in shards + others)
         totals.record_step()
+        if totals.readings:
+            self._remark_at = min(self._remark_at, time.monotonic() + REMARK_SECONDS)
+        if time.monotonic() > self._remark_at:
+            self._remark()
 
     def _begin_save(self, checkpoints: Checkpoints) -> None:
         """Each actor runs calls in order, so all save after the same step, and none waits for another."""
@@ -244,7 +276,7 @@ class StepScheduler:
             self._controls.confirm_lock()
         self._checkpoints.commit(saving.manifest, previous=self.committed)
         if self.committed is not None:
-            self._pool.call_all(self._pool.stateful, "committed", self.committed)
+            self._unanswered += self._pool.call_all(self._pool.stateful, "committed", self.committed)
         self.committed = self._totals.checkpoint = saving.number
         self.committed_totals, self._saving = saving.totals, None
 

@@ -45,12 +45,20 @@ class SourceActor(Worker):
     def fetch(self, planned: tuple[Any, Clock]) -> list[Any]:
         assert isinstance(self._source, SlicedSource)
         with naming(self._task.node):
-            return self._divide(Chunk(self._source.fetch(planned[0]), planned[1]))
+            divided = self._divide(Chunk(self._source.fetch(planned[0]), planned[1]))
+            divided[0].summary = self._source.summary(planned[0])
+        return divided
 
-    def fetched(self, planned: tuple[Any, Clock], rows: int) -> Report:
+    def fetched(self, planned: tuple[Any, Clock], rows: int, summary: Any) -> Report:
         assert isinstance(self._source, SlicedSource)
         self._source.fetched(planned[0], rows)
+        self._source.take_summary(planned[0], summary)
         return self.report()
+
+    def report(self) -> Report:
+        report = super().report()
+        report.captions = self._source.captions()
+        return report
 
     def _divide(self, chunk: Chunk) -> list[Any]:
         self._source.count("readings", chunk.readings.height)

@@ -28,15 +28,16 @@ class Step:
     # The run is stopping and keeps no state, so the input counts as ended.
     ending: bool = False
     health: Health | None = None
+    captions: Sequence[pl.DataFrame] = ()
 
 
 def earliest(clocks: Iterable[Clock]) -> Clock:
     """An input that has ended holds nothing back."""
     clocks = list(clocks)
     running = [clock.watermark for clock in clocks if not clock.final]
-    return (
-        Clock(min(running)) if running else Clock(max((c.watermark for c in clocks), default=MIN_TIME), True)
-    )
+    if not running:
+        return Clock(max((clock.watermark for clock in clocks), default=MIN_TIME), True)
+    return Clock(min(running), False, min(clock.silent_until for clock in clocks if not clock.final))
 
 
 class Stage(Worker):
@@ -49,7 +50,9 @@ class Stage(Worker):
         self._registry = None
         if layer is Layer.SHARD:
             context = Context(node="runtime", evict_after=plan.flow.runtime.evict_after)
-            self._registry = self.nodes[SENSOR_REGISTRY] = SensorRegistry(context)
+            self._registry = self.nodes[SENSOR_REGISTRY] = SensorRegistry(
+                context, plan.flow.runtime.max_fields
+            )
         # Readings that go straight to a later layer pass through the shard.
         own = [task.name for task in self.tasks + (plan.layer(Layer.SOURCE) if self._registry else [])]
         self._exports = [
@@ -82,7 +85,7 @@ class Stage(Worker):
         report = self.report()
         report.final = all(clock.final for clock in self._clocks.values())
         report.waiting = sum(node.waiting() for node in self.nodes.values() if isinstance(node, Processor))
-        report.sensors = self._registry.sensors.size if self._registry else 0
+        report.sensors = self._registry.active if self._registry else 0
         return [report, *exported] if exported else report
 
     def inspect(self, sid: int) -> dict[str, list[dict[str, Any]]]:
@@ -113,10 +116,7 @@ class Stage(Worker):
             sources = [task.name for task in self.setup.plan.layer(Layer.SOURCE)]
             if step.ending:
                 self._clocks |= {name: replace(self._clocks[name], final=True) for name in sources}
-            self._registry.count(
-                "sensors evicted",
-                self._registry.sensors.evict(self._clock(SENSOR_REGISTRY, sources).watermark),
-            )
+            self._registry.evict(self._clock(SENSOR_REGISTRY, sources).watermark)
         return outputs
 
     def _clock(self, name: str, inputs: Sequence[str]) -> Clock:
@@ -125,7 +125,8 @@ class Stage(Worker):
             c for n, c in clocks.items() if c.watermark > MIN_TIME or not self.setup.plan.tasks[n].pushed
         ]
         self._watermarks[name] = max(earliest(known).watermark, self._watermarks.get(name, MIN_TIME))
-        return Clock(self._watermarks[name], all(clock.final for clock in clocks.values()))
+        final = all(clock.final for clock in clocks.values())
+        return Clock(self._watermarks[name], final, earliest(known).silent_until)
 
     def _batch(self, output: Output, consumer: Task) -> Batch:
         producer = self.setup.plan.tasks[output.task]
@@ -148,9 +149,13 @@ class Stage(Worker):
                 node.report(step.health)
             return
         processor = self._processor(task)
+        for captions in step.captions if task.merger else ():
+            processor.take_captions(captions)
         frame = processor.process([self._batch(output, task) for output in filter(None, inputs)], clock)
         if (held := processor.held_since()) is not None:
-            clock = Clock(min(clock.watermark, held - 1), clock.final and not processor.waiting())
+            clock = replace(
+                clock, watermark=min(clock.watermark, held - 1), final=clock.final and not processor.waiting()
+            )
         for table in processor.tables.values():
             table.evict(clock.watermark)
         self._clocks[task.name] = clock

@@ -28,7 +28,15 @@ STALLED_SECONDS = 120.0
 def condition(run: Run) -> str:
     if run.totals.flowing_since is None:
         return "starting"
-    return "stalled" if time.monotonic() - run.totals.last_step_at > STALLED_SECONDS else "running"
+    if time.monotonic() - run.totals.last_step_at > STALLED_SECONDS:
+        return "stalled"
+    outages = [outage for _, outage in run.troubles.current()]
+    return "waiting" if any(outage.holds_up for outage in outages) else "degraded" if outages else "running"
+
+
+def _outages(run: Run) -> dict[str, Any]:
+    outages = {node: outage.reason for node, outage in run.troubles.current()}
+    return {"outages": outages} if outages else {}
 
 
 class _Metrics(Collector):
@@ -52,6 +60,12 @@ class _Metrics(Collector):
             (GaugeMetricFamily, "waiting_readings", "Readings that wait for a model.", health.waiting),
             (GaugeMetricFamily, "lag_seconds", "How far event time is behind the clock.", health.lag_seconds),
             (GaugeMetricFamily, "checkpoint", "The number of the last checkpoint.", totals.checkpoint),
+            (
+                GaugeMetricFamily,
+                "outages",
+                "Servers that cannot be reached.",
+                len(self._run.troubles.current()),
+            ),
         ):
             if value is not None:
                 metric = family(f"oddflow_{name}", meaning, labels=["flow"])
@@ -91,7 +105,10 @@ class _Handler(BaseHTTPRequestHandler):
         if url.path == "/metrics":
             self._send(200, generate_latest(self.server.metrics), CONTENT_TYPE_LATEST)
         elif url.path == "/health":
-            self._send_json(503 if condition(run) == "stalled" else 200, {"status": condition(run)})
+            status = condition(run)
+            self._send_json(
+                503 if status in ("stalled", "waiting") else 200, {"status": status} | _outages(run)
+            )
         elif url.path == "/status":
             try:
                 self._send_json(200, self._status(parse_qs(url.query).get("sensor")))
@@ -118,7 +135,7 @@ class _Handler(BaseHTTPRequestHandler):
             "recoveries": totals.recoveries,
             "nodes": totals.snapshot().counts,
         }
-        return answer | asdict(totals.health()) | more
+        return answer | asdict(totals.health()) | more | _outages(run)
 
     def _send_json(self, status: int, body: dict[str, Any]) -> None:
         self._send(status, json.dumps(body).encode(), "application/json")

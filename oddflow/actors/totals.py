@@ -21,6 +21,7 @@ class RunTotals:
     watermark: int | None = None
     checkpoint: int | None = None
     recoveries: int = 0
+    remarked: bool = False
     # When a step last finished, and when the first one started.
     last_step_at: float = field(default_factory=time.monotonic)
     flowing_since: float | None = None

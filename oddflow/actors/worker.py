@@ -47,6 +47,7 @@ class Setup:
             node=task.node,
             timezone=flow.timezone,
             inputs=kinds,
+            origins=tuple(self.plan.tasks[name].node for name in task.inputs),
             batch_size=flow.runtime.batch_for(self.routing.shards),
             evict_after=flow.runtime.evict_after,
             folder=self.work_folder / task.node,
@@ -95,6 +96,9 @@ class Report:
     readings: int = 0
     sensors: int = 0
     waiting: int = 0
+    # Of sources.
+    summary: Any = None
+    captions: pl.DataFrame | None = None
 
 
 @contextlib.contextmanager
@@ -126,15 +130,17 @@ class Worker:
         self._memories: dict[int, dict[str, dict[str, Any]]] = {}
         self._publishing: Future[None] | None = None
         self._publisher = ThreadPoolExecutor(1)
+        self._drafts: dict[str, Path] = {}
         self._step = 0
         self._failure: BaseException | None = None
         self._closed = False
 
-    def restore(self, manifest: Manifest, kept: set[str]) -> None:
+    def restore(self, manifest: Manifest, kept: dict[str, str]) -> None:
+        """`kept` has the name under which each task's state is stored."""
         self._memories[manifest.number] = {}
         for name, node in self.nodes.items():
             if name in kept:
-                state = self._load(manifest, name)
+                state = self._load(manifest, kept[name])
                 for table in state.tables.values():
                     table.disposable = True
                 node.restore(state)
@@ -152,7 +158,7 @@ class Worker:
 
     def close(self) -> Report:
         with contextlib.ExitStack() as all_closed:
-            all_closed.callback(self._publisher.shutdown)
+            all_closed.callback(self._discard_drafts)
             for node in [] if self._closed else self.nodes.values():
                 all_closed.callback(_close, node)
             self._closed = True
@@ -170,7 +176,8 @@ class Worker:
         assert store is not None
         with self.in_order():
             self.flush()
-            started, drafts = time.monotonic(), {}
+            started, self._drafts = time.monotonic(), {}
+            drafts = self._drafts
             self._memories[number] = {}
             for name, node in self.nodes.items():
                 with naming(node.context.node):
@@ -226,6 +233,12 @@ class Worker:
                 counts = report.counts.setdefault(node.context.node, {})
                 counts[what] = counts.get(what, 0) + node.counts.pop(what)
         return report
+
+    def _discard_drafts(self) -> None:
+        """Those of a save that failed would otherwise stay among the temporary files."""
+        self._publisher.shutdown()
+        for draft in self._drafts.values():
+            draft.unlink(missing_ok=True)
 
     def _load(self, manifest: Manifest, name: str) -> State:
         stored, routing = manifest.tasks[name].instances, self.setup.routing

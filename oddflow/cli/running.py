@@ -21,7 +21,7 @@ from oddflow.flows.model import Flow
 from oddflow.records.times import format_moment
 
 LOG_PROGRESS_SECONDS = 30.0
-COMPILING_SECONDS = 1.0
+COMPILING_SECONDS, LONGEST_COMPILE_SECONDS = 1.0, 25.0
 # `timeout` and some shells send one signal twice: to the process and to its group.
 ECHO_SECONDS = 0.3
 
@@ -83,7 +83,10 @@ class Session:
         line += f", at {format_moment(totals.watermark)}" if totals.watermark is not None else ""
         if totals.watermark is None and not health.readings:
             line = "no readings yet"
-        if compiling.last_at > totals.last_step_at:
+        if (
+            compiling.last_at > totals.last_step_at
+            and time.monotonic() < compiling.last_at + LONGEST_COMPILE_SECONDS
+        ):
             line += f"; {compiling.latest} (once per installation)"
         if self._live:
             print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)

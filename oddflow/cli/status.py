@@ -12,7 +12,7 @@ from oddflow.cli.output import count_text, print_table, printable
 from oddflow.errors import RunError
 from oddflow.flows.loader import load_unconnected
 from oddflow.flows.model import Flow
-from oddflow.records.times import MILLISECOND, SECOND, format_duration, format_moment
+from oddflow.records.times import MILLISECOND, SECOND, format_duration, format_moment, rough_duration
 
 
 def status(
@@ -75,8 +75,9 @@ def _print_flow(answer: dict[str, Any]) -> None:
     print(f"{answer['flow']}: {answer['status']}")
     print_table(
         [
+            *((f"  outage in {node}", reason) for node, reason in answer.get("outages", {}).items()),
             ("  rate", f"{answer['readings_per_second']:,.0f} readings/s"),
-            ("  lag", "unknown" if lag is None else f"{lag:,.1f} s"),
+            ("  lag", "unknown" if lag is None else rough_duration(int(lag * SECOND))),
             *((f"  {name}", f"{answer[name]:,}") for name in ("sensors", "waiting", "recoveries")),
             ("  dropped", f"{answer['dropped']:,}, with those late or duplicate"),
             ("  checkpoint", str(answer["checkpoint"] or "none")),

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from datetime import UTC
 from email.utils import parsedate_to_datetime
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from oddflow.errors import RunError
 
@@ -25,6 +25,14 @@ class Unavailable(RunError):
     def __init__(self, message: str, retry_after: str | None = None) -> None:
         super().__init__(message)
         self.pause = retry_after_seconds(retry_after)
+
+
+class Outage(NamedTuple):
+    """Goes with a log record, as its `outage`, when a server fails and when it is back."""
+
+    server: str
+    reason: str  # empty once it is back
+    holds_up: bool  # the flow waits for it
 
 
 def is_transient(status: int) -> bool:
@@ -59,8 +67,9 @@ class Backoff:
     `persist` blocks. A caller that must not block asks for `pause()` and reports `failed` or `succeeded`.
     """
 
-    def __init__(self, log: logging.Logger, server: str) -> None:
+    def __init__(self, log: logging.Logger, server: str, holds_up: bool = True) -> None:
         self._log = log
+        self._holds_up = holds_up
         self._server = server
         self._down_since: float | None = None
         self._next_pause = FIRST_PAUSE
@@ -75,7 +84,7 @@ class Backoff:
         if self._down_since is None:
             self._down_since = self._reminder = now
         if now >= self._reminder:
-            self._log.warning("%s Trying again until it works.", error)
+            self._log.warning("%s Trying again until it works.", error, extra=self._outage(str(error)))
             self._reminder = now + REMIND_EVERY
         # Jitter keeps parallel writers from returning all at once.
         self._due = now + max(error.pause, self._next_pause * random.uniform(0.75, 1.0))
@@ -83,8 +92,12 @@ class Backoff:
 
     def succeeded(self) -> None:
         if self._down_since is not None:
-            self._log.warning("%s is back after %.0f s.", self._server, time.monotonic() - self._down_since)
+            seconds = time.monotonic() - self._down_since
+            self._log.warning("%s is back after %.0f s.", self._server, seconds, extra=self._outage(""))
         self._down_since, self._next_pause, self._due = None, FIRST_PAUSE, 0.0
+
+    def _outage(self, reason: str) -> dict[str, Outage]:
+        return {"outage": Outage(self._server, reason, self._holds_up)}
 
     def persist(self, attempt: Callable[[], T], patience: float = float("inf")) -> T:
         """Repeat while it raises `Unavailable`; raise that when waiting on would exceed `patience` seconds."""

@@ -99,7 +99,7 @@ def _alerts(results: Results, source: str) -> Json:
         "noDataState": "OK",
         "execErrState": "Error",
         "annotations": {
-            "summary": "Incidents of `warning` or above were found in the last 10 minutes. The Fleet dashboard lists them."
+            "summary": "Grave incidents were found in the last 10 minutes. The Fleet dashboard lists them."
         },
         "data": data,
     }

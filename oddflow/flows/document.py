@@ -19,7 +19,9 @@ Where = tuple[str | int, ...]
 
 PRIVATE_WORDS = ("token", "password", "secret", "url", "header", "state", "key")
 
-_SECRET_IN_KEY = re.compile(rf"((?:{'|'.join(PRIVATE_WORDS)})[\w.-]*[:= ]).+", re.DOTALL | re.IGNORECASE)
+_SECRET_IN_KEY = re.compile(
+    rf"((?:{'|'.join(PRIVATE_WORDS)})[\w.-]{{0,64}}[:= ]).+", re.DOTALL | re.IGNORECASE
+)
 _VARIABLE = re.compile(r"\$(\$?)\{([^}]*)(\}?)")
 _NAME_AND_DEFAULT = re.compile(r"([A-Za-z_]\w*)(?::-(.*))?", re.DOTALL)
 _PLAIN_TAGS = {"str", "int", "float", "bool", "null", "timestamp", "seq", "map", "merge", "value"}
@@ -106,7 +108,7 @@ def read_text(path: Path, limit: int) -> str:
     text = re.sub(r"\r\n?", "\n", text)
     # Text pasted from web pages is indented with no-break spaces.
     text = re.sub(r"(?m)^[ \u00a0]+|(?<=:)\u00a0", lambda spaces: " " * len(spaces[0]), text)
-    return re.sub(r"(?m)[ \t\u00a0]+$", "", text)
+    return "\n".join(line.rstrip(" \t\u00a0") for line in text.split("\n"))
 
 
 def _check_depth(path: Path, text: str) -> None:
@@ -127,7 +129,7 @@ def _explain(path: Path, text: str, error: YAMLError) -> str:
         problem = "a tab; YAML is indented and spaced with spaces"
     elif "alias" in problem or "alias" in str(getattr(error, "context", "")):
         problem = "text that starts with * needs quotes, unless it names an anchor"
-    elif "${" in line and re.search(r"[\[{].*\$\{", line):
+    elif "${" in line and set(line.rpartition("${")[0]) & set("[{"):
         problem = 'inside [...] or {...} a variable needs quotes: "${NAME}"'
     return f"{path}:{number + 1}: not valid YAML: {problem}"
 

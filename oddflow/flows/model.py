@@ -43,6 +43,7 @@ class Runtime(Section):
     max_sensors: int = Field(
         2_000_000, ge=1, description="Readings of further sensors are refused, counted and reported."
     )
+    max_fields: int = Field(20_000, ge=1, description="The same for the fields of one sensor.")
     status_host: str = Field("127.0.0.1", description="Where `/metrics`, `/health` and `/status` are served.")
     status_port: int = Field(0, ge=0, le=65535, description="Their port; 0 takes a free one.")
 

@@ -29,6 +29,10 @@ def node_types() -> dict[str, type[Settings]]:
             settings = entry.load()
             if not _is_node_type(settings):
                 raise TypeError("it is not a subclass of Settings with a type_name")
+            if getattr(settings, "role", None) not in _FAMILIES or not hasattr(settings, "implementation"):
+                raise TypeError(
+                    f"it needs an `implementation`, and a `role` that is one of {', '.join(_FAMILIES)}"
+                )
             if found.setdefault(settings.type_name, settings) is not settings:
                 raise ValueError(f"the type {settings.type_name} exists already")
         except Exception as error:  # a broken plugin must not stop the flows that do not use it

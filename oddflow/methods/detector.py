@@ -80,8 +80,10 @@ class Detector(Processor[D]):
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         readings, changes = frames.gather(batches, Kind.READING), frames.gather(batches, Kind.CHANGE)
+        dropped = self.counts.total()
         admitted = self.validator.admit(readings, changes)
-        self.count("judged with other fields", readings.height - admitted.height)
+        dropped = self.counts.total() - dropped
+        self.count("judged with other fields", readings.height - admitted.height - dropped)
         return self.judge(admitted)
 
     def judge(self, frame: pl.DataFrame) -> pl.DataFrame:

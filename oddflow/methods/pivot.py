@@ -5,25 +5,32 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from oddflow.errors import RunError
 from oddflow.node.base import Node
-from oddflow.records.compiled import Array, column, kernel
+from oddflow.records.compiled import Array, column, kernel, record
 from oddflow.records.keys import text_ids
 
 MAX_FIELDS = 64
+# Fields that come one after another within this share of the sensor's interval are one reading.
+CLOSE = 0.2
+# A round is the readings from one of a field to the next. The masks have a bit for each slot: of this round so far, of
+# the last round if it came in parts, and of what both last rounds had.
+_ROUND = record(start="i8", interval="i8", mask="u8", last_mask="u8", awaited="u8")
 
 
 class Pivot:
     """Each field of a sensor gets a slot when its first valid value comes.
 
-    A field that is missing from a reading, or invalid in it, keeps its last valid value.
+    A field that is missing from a reading, or invalid in it, keeps its last valid value. A sensor that writes its
+    fields one by one gives a vector with the last of them.
     """
 
     def __init__(self, node: Node[Any]) -> None:
         self._sensors = node.table("slots")
         self._sensors.declare("width", np.int64)
         self._sensors.declare("latest", np.int64)
+        self._sensors.declare("round", _ROUND)
         self._widen(1)
+        self._node, self._warned = node, False
         self._names = node.table("field_names", labels=["field"], shared=True)
 
     def gather(self, frame: pl.DataFrame) -> pl.DataFrame:
@@ -34,19 +41,18 @@ class Pivot:
         sids, times, invalid = column(frame, "sid"), column(frame, "time"), column(frame, "invalid")
         fields, rows = self._field_ids(frame, sids), self._rows(sids, times)
         heads, following = _group(self._sensors.size, rows, times, fields)
-        while (crowded := _make_slots(self._sensors["fields"], rows, fields, invalid, heads, following)) >= 0:
-            width = self._sensors["fields"].shape[1]
-            if width == MAX_FIELDS:
-                raise RunError(
-                    f"sensor {frame['sensor'][crowded]!r} has more than {MAX_FIELDS} fields, the most that can be"
-                    " judged together. Choose some with `fields` or a `select` node."
-                )
+        surplus = np.zeros(frame.height, np.bool_)
+        while _make_slots(self._sensors["fields"], rows, fields, invalid, heads, following, surplus):
+            if (width := self._sensors["fields"].shape[1]) == MAX_FIELDS:
+                return self.gather(self._without(frame, surplus))
             self._widen(width + 1)
         table = self._sensors
-        values, widths = _fill(
-            table["fields"], table["held"], table["width"], table["latest"],
+        values, widths, complete = _fill(
+            table["fields"], table["held"], table["width"], table["latest"], table["round"],
             rows, times, fields, column(frame, "value"), invalid, heads, following,
         )  # fmt: skip
+        if not complete.all():
+            heads, values, widths = heads[complete], values[complete], widths[complete]
         firsts = frame if len(heads) == frame.height else frame[heads]
         slots = table["fields"].take(rows[heads], axis=0)
         return firsts.hstack(
@@ -55,6 +61,17 @@ class Pivot:
 
     def names(self, field_ids: Array) -> pl.Series:
         return self._names.labels["field"].gather(self._names.find(field_ids))
+
+    def _without(self, frame: pl.DataFrame, surplus: Array) -> pl.DataFrame:
+        self._node.drop(f"over the {MAX_FIELDS} fields that can be judged together", int(surplus.sum()))
+        if not self._warned:
+            self._warned = True
+            self._node.log.warning(
+                "sensor %r has more than %d fields, the most that can be judged together; the rest are left out."
+                " Choose some with `fields` or a `select` node.",
+                *(frame["sensor"][int(surplus.argmax())], MAX_FIELDS),
+            )
+        return frame.filter(~surplus)
 
     def _field_ids(self, frame: pl.DataFrame, sids: Array) -> Array:
         """Hashing names is slow, so that is left to batches with a field that is not yet known."""
@@ -134,44 +151,65 @@ def _slot(slots: Array, row: int, field: np.uint64) -> int:
 
 @kernel
 def _make_slots(
-    slots: Array, rows: Array, fields: Array, invalid: Array, heads: Array, following: Array
-) -> int:
-    """Returns a row for whose field there is no room, or -1."""
+    slots: Array, rows: Array, fields: Array, invalid: Array, heads: Array, following: Array, surplus: Array
+) -> bool:
+    """Returns whether a field has found no room. At the greatest width, all such rows are marked as `surplus`."""
     for head in heads:
         i = head
         while i >= 0:
             if not invalid[i]:
                 slot = _slot(slots, rows[i], fields[i])
-                if slot == slots.shape[1]:
-                    return int(i)
-                slots[rows[i], slot] = fields[i]
+                if slot < slots.shape[1]:
+                    slots[rows[i], slot] = fields[i]
+                elif slot < MAX_FIELDS:
+                    return True
+                else:
+                    surplus[i] = True
             i = following[i]
-    return -1
+    return bool(surplus.any())
+
+
+@kernel
+def _completes(turn: Any, mask: np.uint64, time: int, previous: int) -> bool:
+    """Take a sensor's newest reading. False if the rest of its fields are about to follow, as they did before."""
+    if turn.mask & mask or turn.mask == 0:
+        turn.interval = time - turn.start if turn.mask else 0
+        in_parts = 0 < previous - turn.start <= CLOSE * turn.interval
+        turn.awaited = turn.mask & turn.last_mask if in_parts else 0
+        turn.start, turn.last_mask, turn.mask = time, turn.mask if in_parts else 0, 0
+    turn.mask |= mask
+    return bool(turn.awaited & ~turn.mask == 0 or time - turn.start > CLOSE * turn.interval)
 
 
 @kernel
 def _fill(
-    slots: Array, held: Array, widths: Array, latest: Array,
+    slots: Array, held: Array, widths: Array, latest: Array, rounds: Array,
     rows: Array, times: Array, fields: Array, values: Array, invalid: Array, heads: Array, following: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    complete = np.ones(len(heads), np.bool_)
     matrix, used = np.zeros((len(heads), slots.shape[1])), np.empty(len(heads), np.int64)
     for reading in range(len(heads)):
         i = heads[reading]
         row = rows[i]
         # A late or repeated reading must not leave its values behind.
         newest = widths[row] == 0 or times[i] > latest[row]
-        if newest:
-            latest[row] = times[i]
+        mask, time = np.uint64(0), times[i]
         for slot in range(widths[row]):
             matrix[reading, slot] = held[row, slot]
         while i >= 0:
             if not invalid[i]:
                 slot = _slot(slots, row, fields[i])
-                matrix[reading, slot] = values[i]
+                matrix[reading, slot], mask = values[i], mask | np.uint64(1) << np.uint64(slot)
                 if newest or slot >= widths[row]:
                     held[row, slot], widths[row] = values[i], max(widths[row], slot + 1)
             elif not invalid[heads[reading]]:
                 heads[reading] = i
             i = following[i]
         used[reading] = widths[row]
-    return matrix, used
+        if newest:
+            if mask:
+                complete[reading] = (
+                    _completes(rounds[row], mask, time, latest[row]) or invalid[heads[reading]]
+                )
+            latest[row] = time
+    return matrix, used, complete

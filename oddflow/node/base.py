@@ -24,6 +24,7 @@ from oddflow.node.table import Table
 from oddflow.records.compiled import Array
 from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
+from oddflow.records.times import NEVER
 
 S = TypeVar("S", bound=Settings)
 
@@ -38,6 +39,8 @@ class Context:
     timezone: str = "UTC"
     # The record kinds wired to this node.
     inputs: frozenset[Kind] = frozenset()
+    # The nodes that are wired to it; empty if that is not known.
+    origins: tuple[str, ...] = ()
     # Rows that a source should give at a time.
     batch_size: int = 100_000
     evict_after: int | None = None
@@ -58,6 +61,8 @@ class Clock:
     watermark: int
     # The input has ended: give up what is held back. A later run may still continue from this state.
     final: bool = False
+    # Silence after this time proves nothing yet, as the source does not know how late its writers are.
+    silent_until: int = NEVER
 
 
 @dataclass(frozen=True)
@@ -170,6 +175,10 @@ class Source(Node[S], ABC):
         """The flow is stopping: accept no more. Returns whether `read` has given all that was accepted."""
         return True
 
+    def captions(self) -> pl.DataFrame | None:
+        """The `sensor`, `name` and `unit` of sensors that it has learnt of since it was last asked."""
+        return None
+
     def describe(self) -> list[str]:
         """Lines that tell the user how the input is being read. Called after `open`."""
         return []
@@ -193,10 +202,17 @@ class SlicedSource(Source[S]):
     def fetched(self, plan: Any, rows: int) -> None:
         """Tells the planner how large a slice turned out, perhaps a few plans later."""
 
+    def summary(self, plan: Any) -> Any:
+        """Asked of the instance that has just fetched this slice: what else the planner should know of it."""
+
+    def take_summary(self, plan: Any, summary: Any) -> None:
+        """Gives the planner that, along with `fetched`."""
+
     def read(self) -> Chunk:
         plan, clock = self.plan()
         frame = self.fetch(plan)
         self.fetched(plan, frame.height)
+        self.take_summary(plan, self.summary(plan))
         return Chunk(frame, clock)
 
 
@@ -204,6 +220,9 @@ class Processor(Node[S], ABC):
     @abstractmethod
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         """Called at every step, also with no batches, as time alone can give records. One batch an origin."""
+
+    def take_captions(self, captions: pl.DataFrame) -> None:
+        """Mergers get what `Source.captions` gives, at every start too."""
 
     def held_since(self) -> int | None:
         """The earliest time of a record that may still be given for input already taken."""

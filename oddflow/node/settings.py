@@ -1,7 +1,7 @@
 """The typed settings of a node: its one declaration, from which validation, schema and help come."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -89,6 +89,10 @@ class Settings(Section):
 
     def retrains(self) -> list[str]:
         """The detectors that get this node's changes, from its setting `retrain`."""
+        return []
+
+    def remarks(self, counts: Mapping[str, int]) -> list[str]:
+        """Warnings that follow from the node's counts in all shards, once the flow has run for a while."""
         return []
 
     def unmet_need(self) -> str | None:

@@ -98,13 +98,13 @@ class Table:
     def of_sensor(self, sid: int) -> Array:
         return np.flatnonzero((self["sid"] == np.uint64(sid)) & (self["seen"] != _RETIRED))
 
-    def evict(self, watermark: int) -> int:
-        """Drop idle rows, once there are enough to be worth the work. Returns how many went."""
+    def evict(self, watermark: int, at_once: bool = False) -> int:
+        """Drop idle rows: `at_once`, or when there are enough to be worth the work. Returns how many went."""
         if self._idle == NEVER or watermark <= MIN_TIME:
             return 0
         idle = self["seen"] < max(watermark - self._idle, MIN_TIME)
         count = self.idle_rows = int(idle.sum())
-        if count * 16 <= self.size:
+        if count * 16 <= self.size * (not at_once):
             return 0
         self.drop(idle)
         return count

@@ -41,6 +41,14 @@ def format_duration(nanoseconds: int) -> str:
     return "0s"
 
 
+def rough_duration(nanoseconds: int) -> str:
+    """A duration as people say it."""
+    for size, unit in ((DAY, "days"), (HOUR, "h"), (MINUTE, "min")):
+        if nanoseconds >= 2 * size:
+            return f"{nanoseconds / size:.0f} {unit}"
+    return f"{nanoseconds / SECOND:.3g} s" if nanoseconds >= SECOND else f"{nanoseconds / MILLISECOND:.3g} ms"
+
+
 def parse_moment(text: str, now: int, zone: tzinfo = UTC) -> int:
     """`now`, an offset from it such as `-7d`, or a date and time, which is in `zone` unless it names one."""
     text = text.strip()

@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.incidents.events import ALL
-from oddflow.methods.incidents.text import span
 from oddflow.records.compiled import column
 from oddflow.records.kinds import Kind
+from oddflow.records.times import rough_duration
 from oddflow.report import chart, findings
 from oddflow.report.axes import local, time_ticks
 from oddflow.report.findings import HINTS, Window, collect, plain
@@ -102,7 +102,7 @@ def _template(zone: ZoneInfo) -> jinja2.Template:
         when = local(time, zone)
         return f"{when.day} {when:%b}{f' {when.year}' * year} {when:%H:%M}"
 
-    environment.filters.update(moment=moment, span=span, grouped="{:,}".format)
+    environment.filters.update(moment=moment, span=rough_duration, grouped="{:,}".format)
     environment.globals.update(WIDTH=chart.WIDTH, HEIGHT=chart.HEIGHT, ALL=ALL, HINTS=HINTS)
     return environment.get_template("report.html")
 

@@ -1,5 +1,6 @@
 """Settings of the node that turns outliers, silence, changes and warnings into incidents."""
 
+from collections.abc import Mapping
 from typing import Self
 
 from pydantic import field_validator, model_validator
@@ -7,6 +8,8 @@ from pydantic import field_validator, model_validator
 from oddflow.node.settings import CountOrDuration, Extent, Field, Moment, Names, Section, Settings
 from oddflow.records.kinds import Kind
 from oddflow.records.times import parse_moment
+
+MUTED = "series under mute {}"
 
 
 class Mute(Section):
@@ -71,6 +74,13 @@ class IncidentSettings(Settings):
         description="Give a further `open` record with the same `id` when an incident's `severity` rises."
         " Notifications and the report follow the severity either way.",
     )
+
+    def remarks(self, counts: Mapping[str, int]) -> list[str]:
+        return [
+            f"mute {number} (sensors: {', '.join(rule.sensors)}; fields: {', '.join(rule.fields)}) matches no series"
+            for number, rule in enumerate(self.mute, 1)
+            if not counts.get(MUTED.format(number))
+        ]
 
     def for_summaries(self) -> Self:
         """Silence shows sooner in the readings themselves."""

@@ -6,7 +6,7 @@ from pydantic import AfterValidator, SecretStr, StringConstraints, model_validat
 
 from oddflow.node.settings import Duration, Field, HttpUrl, Moment, OneOrMore, Settings
 from oddflow.records.kinds import RESULTS, Kind
-from oddflow.records.times import HOUR, parse_moment
+from oddflow.records.times import DAY, HOUR, parse_moment
 
 
 def _fits_header(token: SecretStr) -> SecretStr:
@@ -51,9 +51,10 @@ class InfluxServer(Settings):
 
 
 class InfluxIn(InfluxServer):
-    """Reads a measurement from InfluxDB: its history from `start`, then new points as they arrive.
+    """Reads a bucket or some of its measurements: the history from `start`, then new points as they arrive.
 
-    Floats, integers and booleans (as 0 and 1) are readings; text fields are left out. An outage is waited out.
+    Floats, integers and booleans (as 0 and 1) are readings. Slow writers and backlogs are caught up on, and an
+    outage is waited out.
     """
 
     type_name = "influxdb.in"
@@ -61,18 +62,31 @@ class InfluxIn(InfluxServer):
     role = "source"
     gives = Kind.READING
     example = {"bucket": "plant", "measurement": "boiler", "sensor": ["site", "sensor_id"], "start": "-7d"}
-    keeps_state = InfluxServer.keeps_state | {"fields", "stop", "lateness"}
+    keeps_state = InfluxServer.keeps_state | {"fields", "stop", "lateness", "catch_up"}
 
-    measurement: _Name = Field(description="The measurement, or table.")
+    measurement: _Name | Annotated[list[_Name], AfterValidator(_distinct)] | None = Field(
+        None,
+        description="The measurement, or a pattern such as `disk*`, or a list of either. By default all but "
+        "oddflow's own results. Unless it names a single one, a sensor's key begins with its measurement.",
+    )
     sensor: _Keys | None = Field(None, description="The tags that identify a sensor. By default all.")
-    fields: _Keys | None = Field(None, description="The fields to read. By default all but text.")
+    fields: _Keys | None = Field(
+        None,
+        description="The fields to read. By default all but text; named here, text such as 21.5 or ON is read too.",
+    )
     start: Moment = Field("-7d", description="The first time to read. A run with state continues instead.")
     stop: Moment | None = Field(None, description="End before this time. By default follow for ever.")
     lateness: Duration = Field(
         "15s",
         le=HOUR,
-        description="How long after its timestamp a point may reach InfluxDB and still be read. "
-        "Points are scored as soon as they are there; incidents wait this long.",
+        description="How long incidents wait for points that are on their way. Points are scored as soon as they "
+        "are there, and later ones are caught up on.",
+    )
+    catch_up: Duration = Field(
+        "7d",
+        le=366 * DAY,
+        description="How long after its timestamp a point may reach InfluxDB and still be scored, if its series "
+        "has no newer one. Other late points are counted.",
     )
 
     @model_validator(mode="after")

@@ -63,7 +63,7 @@ def test_without_escalate_there_are_two_records_and_one_incident_is_counted():
     assert summary(incidents(TOLD)) == [(at(60), "open", "info"), (at(113), "closed", "critical")]
     runtime = Runtime()
     assert runtime.step([TOLD], at(200))["withheld"].to_list() == [False, True, True, False]
-    assert runtime.merger.counts == {"incidents": 1}
+    assert runtime.merger.counts == {"incidents": 1, "grave": 1}
 
 
 def test_a_storm_is_as_grave_as_its_gravest_sensor():

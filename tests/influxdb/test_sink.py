@@ -235,7 +235,7 @@ def test_open_fails_clearly(influxdb, strict_influxdb, bucket):
 def test_open_fails_clearly_on_newer_versions(bucket, newer):
     with pytest.raises(RunError, match="refused the token"):
         opened_sink(newer, bucket, token="wrong")
-    newer.fail_next(Reply(403, {"message": f"token {TOKEN} is revoked"}))
+    newer.fail_next(*[Reply(403, {"message": f"token {TOKEN} is revoked"})] * 2)
     with pytest.raises(RunError, match=r"token \*\*\* is revoked"):
         opened_sink(newer, bucket)
     if newer.major == 2:

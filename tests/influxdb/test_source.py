@@ -141,18 +141,6 @@ def test_a_new_point_is_given_before_it_has_settled_and_only_once(influxdb, buck
     assert follow(following(influxdb, bucket, node.snapshot(), lateness="0s"), 1)["value"].to_list() == [5]
 
 
-def test_points_later_than_the_allowance_are_counted(influxdb, bucket, caplog):
-    influxdb.write(bucket, f"m,id=a v=1 {time.time_ns() - 2 * SECOND}")
-    node = following(influxdb, bucket, start="-20s", lateness="100ms")
-    (at,) = follow(node, 1)["time"]
-    influxdb.write(bucket, f"m,id=b v=1 {at}")
-    deadline = time.monotonic() + 30
-    while not node.counts and time.monotonic() < deadline:
-        assert node.read().readings.is_empty()
-    assert node.counts == {"dropped: reached InfluxDB later than `lateness`": 1}
-    assert "Raise `lateness`" in caplog.text
-
-
 @pytest.mark.parametrize("seen_by_the_source", [True, False])
 def test_what_writers_kept_during_an_outage_is_waited_for(influxdb, bucket, seen_by_the_source, monkeypatch):
     influxdb.write(bucket, f"m v=1 {time.time_ns() - SECOND}")

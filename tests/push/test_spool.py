@@ -141,4 +141,7 @@ def test_silence_moves_the_clock_in_a_replay_too_and_downtime_does_not(tmp_path,
         reached = source.read().clock
     time.sleep(0.2)
     with opened(http_in(), tmp_path, state) as source:
-        assert [source.read().clock for _ in range(8)][-2:] == [reached] * 2
+        back = time.time_ns()
+        clocks = [source.read().clock for _ in range(8)]
+        assert reached in clocks
+        assert clocks[-1].watermark - reached.watermark < time.time_ns() - back

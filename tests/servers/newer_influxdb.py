@@ -18,11 +18,14 @@ class NewerInfluxDB(StandIn):
         super().__init__()
         self.store = store
         self.major = major
+        self.enterprise = self.full = False
 
     def answer(self, request):
         allowed = request.headers.get("Authorization") == f"Token {TOKEN}"
         if request.path == "/ping" and self.major == 2:
             return Reply(204, headers={"X-Influxdb-Version": "v2.9.1", "X-Influxdb-Build": "OSS"})
+        if self.enterprise and request.path == "/ping":
+            return self._error(403, "only an admin token may use this route")
         if not allowed:
             return self._error(401, "unauthorized access")
         if (request.method, request.path) == ("GET", "/ping"):
@@ -42,6 +45,8 @@ class NewerInfluxDB(StandIn):
 
     def _write(self, request, bucket):
         assert request.option("precision") == "ns"
+        if self.full and request.body:
+            return self._error(400, "Adding a new database would exceed limit of 5 databases")
         if self.major == 3:
             self.store.database(bucket)
         elif {"name": bucket} not in self.store.query("", "SHOW DATABASES"):
@@ -67,6 +72,8 @@ class NewerInfluxDB(StandIn):
     def _query(self, request):
         options = request.options | parse_qs(request.body.decode())
         statement = options["q"][0]
+        if self.major == 2 and statement.startswith("SHOW TAG KEYS"):
+            options = options | {"db": ["_no_such_policy"]} if options.get("rp") else options
         if self.major == 3:
             if request.headers["Accept"] != "application/json" or re.search(
                 "SLIMIT|SERIES|CARDINALITY", statement

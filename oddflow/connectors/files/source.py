@@ -12,13 +12,14 @@ from oddflow.connectors.files.paths import find_files, sensor_names, shown
 from oddflow.connectors.files.position import History, Position
 from oddflow.connectors.files.reader import FileReader
 from oddflow.connectors.files.sensor_keys import SENSOR
+from oddflow.connectors.files.stray_times import StrayTimes
 from oddflow.connectors.files.survey import naming, survey
 from oddflow.connectors.files.table import TIME
 from oddflow.errors import InputError
 from oddflow.node.base import Chunk, Clock, Context, Source
 from oddflow.records import frames
 from oddflow.records.kinds import Kind
-from oddflow.records.times import MIN_TIME
+from oddflow.records.times import MIN_TIME, format_moment
 from oddflow.specs.files import FileIn
 
 _MAX_WARNINGS = 20
@@ -30,7 +31,7 @@ class FileSource(Source[FileIn]):
     def __init__(self, settings: FileIn, context: Context) -> None:
         super().__init__(settings, context)
         self.memory = {"files": {}, "names": {}, "until": MIN_TIME}
-        self._order = TimeOrder()
+        self._order, self._strays = TimeOrder(), StrayTimes()
         self._batches: Iterator[pl.DataFrame] = iter(())
         self._next: pl.DataFrame | None = None
         self._descriptions: dict[tuple[str, ...], list[str]] = defaultdict(list)
@@ -58,7 +59,7 @@ class FileSource(Source[FileIn]):
             if readers and not any(reader.has_field(pattern) for reader in readers):
                 raise InputError(f"{shown(readers[0].path)}: {readers[0].missing_field(pattern)}")
         self.memory |= {"files": files, "until": MIN_TIME}
-        self._batches = self._order.batches(self.context.batch_size)
+        self._batches = self._without_strays(self._order.batches(self.context.batch_size))
         self._next = next(self._batches, None)
 
     def read(self) -> Chunk:
@@ -85,6 +86,7 @@ class FileSource(Source[FileIn]):
                 self.count("old readings of a rewritten file", readings.height - new.height)
             if new.height:
                 self._order.add(new)
+                self._strays.add(new["time"])
         self.count("cells marked as missing", reader.marked_missing)
         for reason, count in reader.dropped.items():
             self.drop(reason, count)
@@ -95,6 +97,20 @@ class FileSource(Source[FileIn]):
         if reader.file.doubt:
             self._warn(f"{shown(reader.path)}: {reader.file.doubt}")
         self._descriptions[tuple(reader.describe())].append(shown(reader.path))
+
+    def _without_strays(self, batches: Iterator[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        first, last = self._strays.plausible()
+        for batch in batches:
+            if batch["time"][0] < first or batch["time"][-1] > last:
+                plausible = batch["time"].is_between(first, last)
+                strays, batch = batch.filter(~plausible), batch.filter(plausible)
+                self.drop("time far from all others", strays.height)
+                for sensor, time in strays.select("sensor", "time").unique(maintain_order=True).rows():
+                    self._warn(
+                        f"{sensor}: skipped {format_moment(time)}, far from all other times. Is it mistyped?"
+                    )
+            if batch.height:
+                yield batch
 
     def _warn(self, message: str) -> None:
         self._warnings += 1

@@ -18,7 +18,7 @@ class Outbox:
     def __init__(self, client: Client, log: logging.Logger) -> None:
         self._client = client
         self._log = log
-        self._backoff = Backoff(log, client.name)
+        self._backoff = Backoff(log, client.name, holds_up=False)
         self._queue: dict[str, Annotation] = {}
         self._counts: Counter[str] = Counter()
         self._changed = threading.Condition()

@@ -23,7 +23,8 @@ from oddflow.specs.http import HttpIn
 BODY_SECONDS = 30.0
 # Requests being read or stored may take this many times `max_body` of memory.
 BODIES_IN_MEMORY = 8
-_WRITE_PATHS = ("", "/write", "/api/v2/write")
+_WRITE_PATHS = ("", "/write", "/api/v2/write", "/api/v3/write_lp")
+_PRECISIONS_3 = {"auto": "", "second": "s", "millisecond": "ms", "microsecond": "us", "nanosecond": "ns"}
 _HEADERS = {"X-Influxdb-Version": "1.8.10", "X-Influxdb-Build": "oddflow"}
 _CODES = {
     401: "unauthorized",
@@ -87,6 +88,7 @@ class Endpoints:
         if request.method != "POST":
             raise Refusal(405, "send readings with POST")
         precision = request.query.get("precision", "")
+        precision = _PRECISIONS_3.get(precision, precision)
         if precision and precision not in NANOSECONDS_PER:
             raise Refusal(400, f"precision must be one of {', '.join(NANOSECONDS_PER)}")
         body = await self._body(request)
@@ -130,8 +132,8 @@ class Endpoints:
                 return bytes(body)
             async with self._unpacking:
                 return await asyncio.to_thread(self._unpack, bytes(body))
-        except TimeoutError:
-            raise Refusal(408, f"the body did not arrive within {BODY_SECONDS:g} s") from None
+        except TimeoutError:  # Not 408, on which Telegraf drops its batch.
+            raise Refusal(503, f"the body did not arrive within {BODY_SECONDS:g} s") from None
         except (OSError, EOFError, zlib.error, HttpProcessingError, web.RequestPayloadError):
             raise Refusal(400, "the body is cut short, or is not the gzip it is said to be") from None
         finally:

@@ -3,8 +3,8 @@
 import base64
 import json
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 from influxdb_client.client.influxdb_client import InfluxDBClient
 from influxdb_client.rest import ApiException
@@ -18,6 +18,7 @@ from oddflow.specs.influxdb import InfluxServer
 _CONNECT_MILLISECONDS = 10_000
 # Proxies refuse long URLs, so longer queries are posted.
 _LONGEST_GET = 2000
+_STATEMENTS_PER_REQUEST = 250
 
 # Statement errors have no status, only their words.
 _NO_BUCKET = re.compile(r"(database|bucket|retention policy|namespace)\b.*not found|no dbrp", re.IGNORECASE)
@@ -44,6 +45,20 @@ class TooMuch(Refused):
     """It might take a smaller one."""
 
 
+class Denied(RunError):
+    """The login does not allow this request."""
+
+
+class Series(NamedTuple):
+    """A chunk of a reply. `statement` is the number of the statement that it answers."""
+
+    statement: int
+    name: str
+    tags: dict[str, str]
+    columns: list[str]
+    rows: list[list[Any]]
+
+
 class Client:
     """Raises `Unavailable` for what may pass, and another `RunError` for what needs the user."""
 
@@ -51,6 +66,7 @@ class Client:
         self.name = f"InfluxDB at {settings.url}"
         # Empty for servers that only imitate InfluxDB.
         self.version: tuple[int, ...] = ()
+        self._is_cloud = False
         self._settings = settings
         database, _, policy = settings.bucket.partition("/")
         self._database = {"db": database, "rp": policy} if policy else {"db": database}
@@ -65,10 +81,18 @@ class Client:
         """Learn the server's version."""
         try:
             _, headers = self._request("GET", "/ping")
+        except Denied:
+            if not self._settings.token:
+                raise
+            # Only 3 guards this route, and Enterprise opens it to admins alone. The next request tests the token.
+            self.version = (3,)
+            return
         except Refused as refusal:
             raise RunError(f"{refusal} Is `url` the address of an InfluxDB?") from None
         number = re.match(r"v?(\d+)\.(\d+)", headers.get("X-Influxdb-Version", ""))
-        if headers.get("X-Influxdb-Build", "").lower() in ("core", "enterprise"):
+        build = headers.get("X-Influxdb-Build", "").lower()
+        self._is_cloud = build.startswith("cloud")
+        if build in ("core", "enterprise"):
             self.version = (3,)
         elif number:
             self.version = (int(number[1]), int(number[2]))
@@ -76,27 +100,13 @@ class Client:
     def close(self) -> None:
         self._library.close()
 
-    def query(self, statement: str) -> Iterator[list[list[Any]]]:
-        """The rows of one statement, a chunk at a time. They are complete only if no error ends the iteration."""
-        options = self._database | {"epoch": "ns", "chunked": "true"}
-        if len(statement.encode()) <= _LONGEST_GET:
-            body, _ = self._request("GET", "/query", options | {"q": statement})
-        else:
-            body, _ = self._request("POST", "/query", options, form={"q": statement})
-        unfinished = False
-        for document in self._documents(body):
-            for result in (document, *document.get("results", ())):
-                if result.get("error"):
-                    raise self._failure(200, str(result["error"]))
-                unfinished = bool(result.get("partial"))
-                for series in result.get("series") or ():
-                    unfinished = bool(result.get("partial") or series.get("partial"))
-                    yield series.get("values") or []
-        if unfinished:
-            raise TooMuch(f"{self.name} cut its reply short. Raise its max-row-limit.")
+    def series(self, statements: Sequence[str]) -> Iterator[Series]:
+        """The statements' results, a chunk at a time. They are complete only if no error ends the iteration."""
+        for first in range(0, len(statements), _STATEMENTS_PER_REQUEST):
+            yield from self._query(";".join(statements[first : first + _STATEMENTS_PER_REQUEST]), first)
 
     def rows(self, statement: str) -> list[list[Any]]:
-        return [row for chunk in self.query(statement) for row in chunk]
+        return [row for series in self.series([statement]) for row in series.rows]
 
     def write(self, lines: bytes) -> None:
         settings = self._settings
@@ -108,6 +118,30 @@ class Client:
             self._request(
                 "POST", "/api/v2/write", org | {"bucket": settings.bucket, "precision": "ns"}, lines
             )
+
+    def _query(self, text: str, first: int) -> Iterator[Series]:
+        options = self._database | {"epoch": "ns", "chunked": "true"}
+        if len(text.encode()) <= _LONGEST_GET:
+            body, _ = self._request("GET", "/query", options | {"q": text})
+        else:
+            body, _ = self._request("POST", "/query", options, form={"q": text})
+        unfinished = False
+        for document in self._documents(body):
+            for result in (document, *document.get("results", ())):
+                if result.get("error"):
+                    raise self._failure(200, str(result["error"]))
+                unfinished = bool(result.get("partial"))
+                for series in result.get("series") or ():
+                    unfinished = bool(result.get("partial") or series.get("partial"))
+                    yield Series(
+                        first + result.get("statement_id", 0),
+                        series.get("name", ""),
+                        series.get("tags") or {},
+                        series.get("columns") or [],
+                        series.get("values") or [],
+                    )
+        if unfinished:
+            raise TooMuch(f"{self.name} cut its reply short. Raise its max-row-limit.")
 
     def _documents(self, body: bytes) -> Iterator[dict[str, Any]]:
         text, at = body.decode(errors="replace").strip(), 0
@@ -174,10 +208,16 @@ class Client:
         message = f"{self.name} answered{'' if status == 200 else f' {status}'}: {brief}."
         if status in (401, 403) or (status == 200 and _DENIED.search(reason)):
             if not (settings.token or settings.username):
-                return RunError(f"{self.name} needs `token`, or `username` and `password`: {brief}.")
+                return Denied(f"{self.name} needs `token`, or `username` and `password`: {brief}.")
             login = "the token" if settings.token else f"the user '{settings.username}'"
-            return RunError(f"{self.name} refused {login} for the bucket '{settings.bucket}': {brief}.")
+            return Denied(f"{self.name} refused {login} for the bucket '{settings.bucket}': {brief}.")
         if status in (200, 404) and _NO_BUCKET.search(reason):
+            # Writes name a bucket, and queries a database that must be mapped to one.
+            if "dbrp" in reason.lower() or (self._is_cloud and "bucket" not in reason.lower()):
+                return RunError(
+                    f"{self.name} has no database '{settings.bucket}' for InfluxQL. If the bucket exists, map a"
+                    " database to it with `influx v1 dbrp create` (a DBRP mapping); otherwise correct `bucket`."
+                )
             return RunError(f"{self.name} has no bucket '{settings.bucket}'. Create it, or correct `bucket`.")
         if status == 413 or (status != 429 and "partial write" not in reason and _TOO_MUCH.search(reason)):
             return TooMuch(message, status, reason)

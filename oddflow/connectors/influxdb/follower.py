@@ -1,25 +1,18 @@
-"""The newest points of a measurement, which may still be arriving."""
+"""The newest points, which may still be arriving."""
 
 import base64
-from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from oddflow.connectors.influxdb.measurement import Columns, Measurement
+from oddflow.connectors.influxdb.backlogs import Backlogs
+from oddflow.connectors.influxdb.catalog import Catalog
+from oddflow.connectors.influxdb.positions import Positions, summarise
+from oddflow.connectors.influxdb.queries import Queries, whole_span
+from oddflow.connectors.influxdb.spans import Spans
 from oddflow.records.compiled import column
 from oddflow.records.keys import combine_ids
-from oddflow.records.times import SECOND
-
-
-@dataclass
-class _Tally:
-    start: int
-    end: int
-    readings: int
-    columns: Columns
 
 
 class Follower:
@@ -29,39 +22,46 @@ class Follower:
     and `given`, the ids of the readings between the two.
     """
 
-    def __init__(self, measurement: Measurement, memory: dict[str, Any], lateness: int) -> None:
-        self._measurement = measurement
+    def __init__(
+        self, queries: Queries, catalog: Catalog, positions: Positions, spans: Spans, backlogs: Backlogs,
+        memory: dict[str, Any],
+    ) -> None:  # fmt: skip
+        self._queries = queries
+        self._catalog = catalog
+        self._positions = positions
+        self._spans = spans
+        self._backlogs = backlogs
         self._memory = memory
-        self._tally_length = max(4 * lateness, SECOND)
-        self._tallies: deque[_Tally] = deque()
 
-    def read(self, columns: Columns, settled: int, head: int) -> pl.DataFrame:
-        """The new readings before `head`. No more are expected before `settled`."""
+    def read(self, settled: int, head: int) -> pl.DataFrame:
+        """The new readings before `head`, after any backlog of their series. The position moves to `settled`."""
         start = self._memory["position"]
         head = max(head, self._memory.get("head", start))
         settled = min(max(settled, start), head)
-        found = self._measurement.readings(columns, start, head)
+        found = self._look(start, head)
         times = column(found, "time")
         ids = combine_ids(column(found, "key"), times.view(np.uint64))
         given = np.frombuffer(base64.b64decode(self._memory.get("given", "")), "<u8")
-        unsettled = ids[times >= settled].astype("<u8")
+        new = ~pl.Series(ids).is_in(pl.Series(given).implode()).to_numpy()
+
+        self._backlogs.suspect(found.filter(new))
+        backlog = self._backlogs.read()
+        # A series with more of its backlog to come gets these readings later, as part of it.
+        rows = self._positions.table.find(column(found, "key"))
+        withheld = new.copy()
+        withheld[new] = self._positions.series["has_backlog"][rows[new]]
+
+        unsettled = ids[~withheld & (times >= settled)].astype("<u8")
         self._memory.update(position=settled, head=head, given=base64.b64encode(unsettled.tobytes()).decode())
-        self._tally(_Tally(start, settled, len(ids) - len(unsettled), columns))
-        return found.filter(~pl.Series(ids).is_in(pl.Series(given).implode()))
+        self._spans.extend(start, settled)
+        self._spans.add(times[~withheld & (times < settled)])
+        arrived = found.filter(new & ~withheld)
+        self._positions.note(summarise(arrived))
+        return pl.concat([backlog, arrived])
 
-    def missed(self) -> int:
-        """Readings that have appeared in a settled span. Each span is counted once, some time after it settled."""
-        if not self._tallies or self._memory["position"] < self._tallies[0].end + self._tally_length:
-            return 0
-        tally = self._tallies[0]
-        stored = self._measurement.count(tally.columns, tally.start, tally.end)
-        self._tallies.popleft()
-        return max(stored - tally.readings, 0)
-
-    def _tally(self, new: _Tally) -> None:
-        last = self._tallies[-1] if self._tallies else None
-        continues = last and (last.end, last.columns) == (new.start, new.columns)
-        if last and continues and last.end - last.start < self._tally_length:
-            last.end, last.readings = new.end, last.readings + new.readings
-        elif new.columns.fields and new.end > new.start:
-            self._tallies.append(new)
+    def _look(self, start: int, end: int) -> pl.DataFrame:
+        """The catalog is refreshed afterwards, or a point with a new tag could be given under two keys."""
+        while True:
+            found = self._queries.readings(whole_span(self._catalog.measurements.values(), start, end))
+            if not self._catalog.refresh(since=start):
+                return found

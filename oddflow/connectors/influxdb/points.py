@@ -23,11 +23,12 @@ def nth(*series: str) -> pl.Expr:
     return pl.when(number > 1).then(number).cast(pl.String).alias("nth")
 
 
-def record_lines(batch: Batch, flow: str, version_3: bool) -> pl.Series:
-    """Incidents must have their column `nth`."""
+def record_lines(batch: Batch, flow: str, version_3: bool, overwrites: bool = False) -> pl.Series:
+    """Incidents must have their column `nth`. A point that `overwrites` another keeps any field that it lacks."""
     layout, frame = LAYOUTS[batch.kind], batch.frame
     if batch.kind is Kind.VERDICT:
         frame = _set_unscored_apart(frame)
+        frame = frame.with_columns(pl.col("kind").cast(pl.String).fill_null("")) if overwrites else frame
     elif batch.kind is Kind.PREDICTION:
         frame = frame.sort("target_time").with_columns(nth("sid", "field"))
     elif batch.kind is Kind.INCIDENT:

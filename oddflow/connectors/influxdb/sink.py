@@ -8,6 +8,7 @@ import polars as pl
 
 from oddflow.connectors.influxdb import points
 from oddflow.connectors.influxdb.client import Client, Refused
+from oddflow.connectors.influxdb.layout import HEALTH, literal
 from oddflow.connectors.influxdb.limits import SeriesWatch
 from oddflow.connectors.retry import Backoff, Unavailable
 from oddflow.errors import RunError
@@ -21,6 +22,7 @@ _BODY_BYTES = 5_000_000
 # This many refusals in a row are no longer a matter of a few bad points.
 _MOST_REFUSALS = 64
 _BAD_LINE = re.compile(r"pars|invalid|line \d|line protocol|conflict", re.IGNORECASE)
+_BAD_DATABASE = re.compile(r"limit of \d+ databases|(database|namespace|db) name", re.IGNORECASE)
 
 
 class InfluxSink(Sink[InfluxOut]):
@@ -41,6 +43,8 @@ class InfluxSink(Sink[InfluxOut]):
             # Some versions object to an empty body, but only after checking the token and the bucket.
             if refusal.status != 400 or re.search(r"\borg", refusal.reason, re.IGNORECASE):
                 raise
+        if not self.context.continued:
+            self.memory["overwrites"] = self._finds_earlier_run()
 
     def close(self) -> None:
         self._client.close()
@@ -53,7 +57,9 @@ class InfluxSink(Sink[InfluxOut]):
             batch = Batch(batch.kind, batch.origin, self._numbered(batch))
         if self._client.major == 1:
             self._watch.note(batch)
-        lines = points.record_lines(batch, self.context.flow, self._client.major == 3)
+        lines = points.record_lines(
+            batch, self.context.flow, self._client.major == 3, self.memory.get("overwrites", False)
+        )
         ends = np.cumsum(lines.str.len_bytes().to_numpy().astype(np.int64) + 1)
         done = 0
         while done < len(lines):
@@ -71,6 +77,20 @@ class InfluxSink(Sink[InfluxOut]):
         with contextlib.suppress(RunError):
             line = points.health_lines(health, self.context.flow, self._client.major == 3).item()
             self._client.write(line.encode())
+
+    def _finds_earlier_run(self) -> bool:
+        where = f"""WHERE "flow" = {literal(self.context.flow)}"""
+        try:
+            found = bool(self._client.rows(f'SELECT "readings" FROM "{HEALTH}" {where} LIMIT 1'))
+        except RunError:  # A token that may only write is enough for this node.
+            return False
+        if found and self.context.index == 0:
+            self.log.warning(
+                "The bucket '%s' holds results of an earlier run of this flow. Its verdicts are overwritten, but its"
+                " incidents stay beside the new ones. To clear them, stop the flow and run: DELETE FROM /^oddflow_/ %s",
+                *(self.settings.bucket, where),
+            )
+        return found
 
     def _numbered(self, incidents: Batch) -> pl.DataFrame:
         """Number the incidents of one series and time, counting on from those of earlier batches."""
@@ -112,6 +132,8 @@ class InfluxSink(Sink[InfluxOut]):
             self._client.write(body)
         except Refused as refusal:
             # Before 3.11 a node that is stopping answers 400.
+            if refusal.status in (400, 422) and _BAD_DATABASE.search(refusal.reason):
+                raise RunError(f"{refusal} Correct `bucket`, or remove a database.") from None
             if self._client.major == 3 and refusal.status == 400 and not _BAD_LINE.search(refusal.reason):
                 raise Unavailable(str(refusal)) from None
             return refusal

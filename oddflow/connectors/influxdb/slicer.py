@@ -1,10 +1,11 @@
-"""Cuts a measurement's history into spans of about equal size."""
+"""Cuts history into spans of about equal size."""
 
 import math
 from dataclasses import dataclass
 
+from oddflow.connectors.influxdb.catalog import Measurement
 from oddflow.connectors.influxdb.client import TooMuch
-from oddflow.connectors.influxdb.measurement import Columns, Measurement
+from oddflow.connectors.influxdb.queries import Queries, whole_span
 from oddflow.connectors.retry import Unavailable
 from oddflow.records.times import HOUR, MINUTE, SECOND
 
@@ -17,14 +18,14 @@ _SLICES_PER_COUNT = 16
 class Slice:
     start: int
     end: int
-    columns: Columns
+    measurements: tuple[Measurement, ...]
 
 
 class Slicer:
     """Counts the readings of a stretch before cutting it, so that a sudden rise in rate cannot exhaust memory."""
 
-    def __init__(self, measurement: Measurement, target: int) -> None:
-        self._measurement = measurement
+    def __init__(self, queries: Queries, target: int) -> None:
+        self._queries = queries
         self._target = target
         self._counted_until: int | None = None
         self._width = self._least_width = 1
@@ -34,13 +35,13 @@ class Slicer:
         self._seeking = True
         self._rate = math.inf
 
-    def cut(self, columns: Columns, start: int, limit: int) -> tuple[int, bool]:
+    def cut(self, measurements: tuple[Measurement, ...], start: int, limit: int) -> tuple[int, bool]:
         """The end of the next span, and whether that span holds readings. It may be of no length."""
         if self._counted_until is None or start >= self._counted_until:
             if self._seeking:
-                return self._seek(columns, start, limit), False
+                return self._seek(measurements, start, limit), False
             end = min(start + self._stretch, limit)
-            count = self._count(columns, start, end)
+            count = self._count(measurements, start, end)
             if count is None:
                 return start, False
             if count == 0:
@@ -58,10 +59,10 @@ class Slicer:
         elif rows > 2 * self._target:
             self._least_width = self._least_width * 7 // 8
 
-    def _seek(self, columns: Columns, start: int, limit: int) -> int:
+    def _seek(self, measurements: tuple[Measurement, ...], start: int, limit: int) -> int:
         end = min(start + self._leap, limit)
         try:
-            first = self._measurement.first_time(columns, start, end)
+            first = self._queries.first_time(whole_span(measurements, start, end))
         except TooMuch:
             if self._leap <= SECOND:
                 raise
@@ -74,11 +75,11 @@ class Slicer:
         self._leap = 4 * self._leap if self._may_leap_far else min(2 * self._leap, LONGEST_SPAN)
         return end
 
-    def _count(self, columns: Columns, start: int, end: int) -> int | None:
+    def _count(self, measurements: tuple[Measurement, ...], start: int, end: int) -> int | None:
         """The readings in the stretch, or None if another length should be tried. Sets the next length."""
         length, wanted = end - start, _SLICES_PER_COUNT * self._target
         try:
-            count = self._measurement.count(columns, start, end)
+            count = self._queries.count(whole_span(measurements, start, end), in_parts=False)
         except (TooMuch, Unavailable) as error:
             # A count that times out looks like an outage.
             self._stretch = max(length // 4, SECOND)

@@ -127,7 +127,7 @@ class Subscriber:
         self._unacknowledged = []
         if not resumed:
             self._recent.clear()
-            if self._subscribed.is_set():
+            if self._subscribed.is_set() or (self._node.context.continued and self._notes.exists()):
                 self._node.log.warning(
                     "%s lost the session, and any messages it kept for it.", self._link.name
                 )

@@ -20,7 +20,7 @@ _VALUES = pl.Schema(
     }
 )
 _TAGS = pl.Schema({"series": pl.String, "key": pl.String, "value": pl.String})
-_IDS = pl.Schema({**_TAGS, "sure": pl.Boolean})
+_IDS = pl.Schema({**_TAGS, "sure": pl.Boolean()})
 _BAD = pl.Schema({"entry": pl.Int64, "reason": pl.String, "text": pl.String})
 
 

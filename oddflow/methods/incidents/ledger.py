@@ -51,6 +51,8 @@ class Incident:
         first = self.opening
         if _stands_alone(event) or _stands_alone(first):
             return False
+        if event.lane == SILENCE:
+            return event.field == first.field
         if event.lane != OUTLIERS:
             return event.lane != DRIFTS or event.field == first.field
         near = abs(event.start - first.start) <= NEAR * max(event.pace, first.pace)
@@ -66,7 +68,7 @@ class Ledger:
     def __init__(self, timezone: str, escalate: bool) -> None:
         self._escalate = escalate
         self.storms: list[Storm] = []
-        self._writer = Writer(timezone)
+        self.writer = Writer(timezone)
         self._by_sensor: dict[tuple[int, int], list[Incident]] = {}
         self._records: list[tuple[Any, ...]] = []
         # Incidents that have reached `warning` since this was last taken.
@@ -81,6 +83,8 @@ class Ledger:
                     incident.fields.append(event.field)
                 self._raise(incident, event)
                 return True
+        if event.lane == SILENCE:  # A field is not missed while its whole sensor is.
+            return any(other.opening.field == ALL for other in self._by_sensor.get((event.sid, SILENCE), ()))
         # A warning is no news while the outliers are there.
         return (
             event.lane == WARNINGS
@@ -104,7 +108,7 @@ class Ledger:
             incident = Incident(event, {event.track: event.field}, [event.field], storm.id if storm else None)
             self._by_sensor.setdefault((event.sid, event.lane), []).append(incident)
         elif not storm:  # A change is over as it comes.
-            self._write(event, event, event.time, event.end, self._writer.opening(event, event.time))
+            self._write(event, event, event.time, event.end, self.writer.opening(event, event.time))
 
     def update(self, event: Event) -> None:
         if incident := self._holding(event):
@@ -151,7 +155,7 @@ class Ledger:
         ):
             summary = summary._replace(cause=Cause.PROCESS)
         summary = _in_company(incident, summary)
-        text = self._writer.closing(summary, incident.opening, incident.fields, event.time)
+        text = self.writer.closing(summary, incident.opening, incident.fields, event.time)
         text += " Its neighbours did the same." * (incident.company > 0 and not summary.broken)
         self._write(incident.opening, summary, event.time, summary.end, text)
 
@@ -170,7 +174,7 @@ class Ledger:
         self.storms.append(storm)
         self.grave += storm.severity >= Severity.WARNING
         examples = sorted({event.sensor for event in openings})[:3]
-        self._write_storm(storm, time, None, self._writer.storm_opening(storm, sensors, fleet, examples))
+        self._write_storm(storm, time, None, self.writer.storm_opening(storm, sensors, fleet, examples))
         return storm
 
     def close_storms(self, until: int) -> None:
@@ -181,7 +185,7 @@ class Ledger:
             if time > until or time >= NEVER:
                 return
             self.storms.remove(storm)
-            self._write_storm(storm, time, min(storm.end, time), self._writer.storm_closing(storm, time))
+            self._write_storm(storm, time, min(storm.end, time), self.writer.storm_closing(storm, time))
             members = [incident for incident in self._incidents() if incident.storm == storm.id]
             for incident in sorted(members, key=lambda incident: incident.opening[:5]):
                 incident.storm = None
@@ -256,19 +260,19 @@ class Ledger:
         if incident.storm:
             self._raise_storm(next(storm for storm in self.storms if storm.id == incident.storm), event)
         else:
-            text = self._writer.escalation(event._replace(start=first.start, text=first.text))
+            text = self.writer.escalation(event._replace(start=first.start, text=first.text))
             self._write(first, event, event.time, None, text, escalation=True)
 
     def _raise_storm(self, storm: Storm, event: Event) -> None:
         if event.severity > storm.severity:
             self.grave += storm.severity < Severity.WARNING
             storm.severity = event.severity
-            text = self._writer.storm_escalation(storm, event.time)
+            text = self.writer.storm_escalation(storm, event.time)
             self._write_storm(storm, event.time, None, text, escalation=True)
 
     def _write_opening(self, event: Event, time: int, others: Sequence[str]) -> None:
         self.grave += event.severity >= Severity.WARNING
-        self._write(event, event, time, None, self._writer.opening(event, time, others))
+        self._write(event, event, time, None, self.writer.opening(event, time, others))
 
     def _write(
         self, first: Event, about: Event, time: int, end: int | None, text: str, escalation: bool = False

@@ -139,6 +139,9 @@ class Merger(Processor[IncidentSettings]):
             self._ledger.grave = 0
         return records
 
+    def take_captions(self, captions: pl.DataFrame) -> None:
+        self._ledger.writer.captions |= {sensor: (name, unit) for sensor, name, unit in captions.iter_rows()}
+
     def held_since(self) -> int | None:
         return self._earliest if self._held.height else None
 

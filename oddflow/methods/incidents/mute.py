@@ -10,6 +10,11 @@ from oddflow.records.times import MIN_TIME, NEVER, parse_moment
 from oddflow.specs.incidents import Mute
 
 
+def muted_by(rule: Mute, by_field: bool = True) -> pl.Expr:
+    chosen = matches(pl.col("sensor"), rule.sensors) & pl.col("sensor").is_not_null()
+    return chosen & matches(pl.col("field"), rule.fields) if by_field else chosen
+
+
 def unmuted_time(frame: pl.DataFrame, rules: Sequence[Mute], timezone: str) -> pl.Series:
     """The first time from each row's own at which no rule mutes it; NEVER if there is none."""
 
@@ -21,7 +26,6 @@ def unmuted_time(frame: pl.DataFrame, rules: Sequence[Mute], timezone: str) -> p
     # In order of their starts, so that one rule can hand over to the next.
     for rule in sorted(rules, key=lambda rule: moment(rule.start, MIN_TIME)):
         stop = moment(rule.stop, NEVER)
-        chosen = matches(pl.col("sensor"), rule.sensors) & matches(pl.col("field"), rule.fields)
-        muted = chosen & (time >= moment(rule.start, MIN_TIME)) & (time < stop)
+        muted = muted_by(rule) & (time >= moment(rule.start, MIN_TIME)) & (time < stop)
         rows = rows.with_columns(time=pl.when(muted).then(pl.lit(stop, pl.Int64)).otherwise(time))
     return rows.collect()["time"]

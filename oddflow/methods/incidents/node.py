@@ -22,9 +22,9 @@ from oddflow.methods.incidents.events import (
     as_frame,
     identify,
 )
-from oddflow.methods.incidents.mute import unmuted_time
+from oddflow.methods.incidents.mute import muted_by, unmuted_time
+from oddflow.methods.incidents.rhythms import Rhythms
 from oddflow.node.base import Clock, Context, Processor
-from oddflow.node.settings import Extent
 from oddflow.node.state import State
 from oddflow.node.table import Table
 from oddflow.records import frames
@@ -33,7 +33,7 @@ from oddflow.records.frames import CAUSES, SEVERITIES, Batch
 from oddflow.records.keys import text_id
 from oddflow.records.kinds import Cause, Kind, Mark, Severity
 from oddflow.records.times import MIN_TIME, NEVER
-from oddflow.specs.incidents import IncidentSettings
+from oddflow.specs.incidents import MUTED, IncidentSettings
 
 # Rows taken at a time, which bounds the room set aside for their events.
 _CHUNK = 1 << 17
@@ -51,28 +51,25 @@ class Incidents(Processor[IncidentSettings]):
             table.declare("series", tracks.SERIES)
             table.declare("track", tracks.TRACK)
             table.declare("joint", np.bool_)
-        self._sensors = self.table("rhythms", labels=["sensor", "tag_names"], evicts=False)
-        self._sensors.declare("rhythm", silence.RHYTHM)
-        self._sensors.declare("due", np.int64)
+            table.declare("origin", np.uint64)
+        self._sensors, self._fields = Rhythms(self, of_fields=False), Rhythms(self, of_fields=True)
         self._idle = context.evict_after or NEVER
-        self._origins: dict[str, np.uint64] = {}
+        self._retiring = False
         self._events = np.zeros(0, EVENT)
         self.memory["watermark"] = MIN_TIME
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
-        found = []
+        found = self._retire() if self._retiring else []
         for batch in batches:
-            if batch.origin not in self._origins:
-                self._origins[batch.origin] = np.uint64(text_id(batch.origin))
             take = {
                 Kind.VERDICT: self._verdicts,
                 Kind.PREDICTION: self._predictions,
                 Kind.CHANGE: self._changes,
             }
             for frame in batch.frame.iter_slices(_CHUNK):
-                found += take[batch.kind](frame, self._origins[batch.origin])
+                found += take[batch.kind](frame, np.uint64(text_id(batch.origin)))
         watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else MIN_TIME)
-        found += self._pass_time(watermark, clock.final)
+        found += self._pass_time(watermark, min(watermark, clock.silent_until), clock.final)
         self.memory["watermark"] = watermark
         if not found:
             return NO_EVENTS
@@ -86,10 +83,13 @@ class Incidents(Processor[IncidentSettings]):
         habits = stored["second_longest"].copy() if "second_longest" in (stored.dtype.names or ()) else None
         super().restore(state)
         if habits is not None:
-            self._sensors["rhythm"]["habit"], self._sensors["rhythm"]["firmness"] = habits, silence.FIRM
+            rhythms = self._sensors.table["rhythm"]
+            rhythms["habit"], rhythms["firmness"] = habits, silence.FIRM
+        self._retiring = bool(self.context.origins)
+        self._count_muted(self._sensors.table.labels)
 
     def inspect(self, sid: int) -> list[dict[str, Any]]:
-        rhythms = self._sensors["rhythm"][self._sensors.of_sensor(sid)]
+        rhythms = self._sensors.table["rhythm"][self._sensors.table.of_sensor(sid)]
         rhythms = rhythms[rhythms["known"]]
         found: list[dict[str, Any]] = []
         if len(rhythms):
@@ -119,13 +119,12 @@ class Incidents(Processor[IncidentSettings]):
         )
         if "shared" in frame:
             found.append(company_events(frame))
-        table = self._sensors
-        rows = table.rows(frame.with_columns(key=pl.Series(frame["sid"].to_numpy() ^ origin)))
-        events = self._room(5 * frame.height)
-        count = silence.listen(
-            table["rhythm"], table["due"], self._limits(), events, origin, rows, times, marks
-        )
-        return found + self._silences(_take(events, count))
+        silences, several = self._sensors.listen(frame, origin, times, marks)
+        if self.settings.silent_after and several.any():
+            if not several.all():
+                frame, marks = frame.filter(several), marks[several]
+            silences += self._fields.listen(frame, origin, _view(frame["time"]), marks)[0]
+        return found + silences
 
     def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
         chance, unknown = _view(frame["probability"]), _view(pl.Series(np.full(frame.height, np.nan)))
@@ -154,6 +153,9 @@ class Incidents(Processor[IncidentSettings]):
         joint, keys = keys == sids, keys ^ origin
         rows = table.rows(frame.with_columns(key=pl.Series(keys)))
         table["joint"][rows[joint]] = True
+        table["origin"][rows] = origin
+        if table.created and self.settings.mute:
+            self._count_muted(frame.filter(rows >= table.size - table.created).unique("key"))
         flagged = self._unmuted(frame, flags.fill_null(False).to_numpy(writable=True))
         causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
         events = self._room(2 * frame.height)
@@ -192,15 +194,32 @@ class Incidents(Processor[IncidentSettings]):
             self._events = np.zeros(count, EVENT)
         return self._events
 
-    def _limits(self) -> Array:
-        wait = self.settings.silent_after or Extent()
-        return np.array(
-            [(wait.readings, wait.nanoseconds, self._idle, self.memory["watermark"])], silence.LIMITS
-        )
+    def _count_muted(self, series: pl.DataFrame) -> None:
+        for number, rule in enumerate(self.settings.mute, 1):
+            self.count(MUTED.format(number), series.select(muted_by(rule, "field" in series).sum()).item())
 
-    def _silences(self, events: Array) -> list[Found]:
-        table = self._sensors
-        return [identify(events, SILENCE, table["key"], table["sid"], table.labels)] if len(events) else []
+    def _retire(self) -> list[Found]:
+        """Close what came from nodes that have since been removed or renamed."""
+        origins = np.array([text_id(name) for name in self.context.origins], np.uint64)
+        watermark, self._retiring, found = self.memory["watermark"], False, []
+        # State from before version 3 does not say where a series came from.
+        if np.isin(self._sensors.table["rhythm"]["origin"], origins).any():
+            origins = np.append(origins, np.uint64(0))
+        for rhythms in (self._sensors, self._fields):
+            rhythms.retire(origins, watermark + 1)
+        for lane, table in self._series.items():
+            found += self._expire(lane, ~np.isin(table["origin"], origins), 0, watermark + 1)
+        return found
+
+    def _expire(self, lane: int, chosen: Array, idle: int, earliest: int) -> list[Found]:
+        table = self._series[lane]
+        rows = np.flatnonzero(table["series"]["known"] & chosen)
+        events = np.zeros(len(rows), EVENT)
+        events = events[
+            : tracks.expire(table["series"], table["track"], events, rows, idle) if len(rows) else 0
+        ]
+        events["time"] = np.maximum(events["time"], earliest)
+        return [identify(events, lane, table["key"], table["sid"], table.labels)] if len(events) else []
 
     def _put_off_silences(self, events: pl.DataFrame) -> pl.DataFrame:
         """A silence that outlasts its muting opens when that ends."""
@@ -210,22 +229,16 @@ class Incidents(Processor[IncidentSettings]):
             pl.col("time") < NEVER
         )
 
-    def _pass_time(self, watermark: int, final: bool) -> list[Found]:
-        table = self._sensors
-        rows = np.arange(table.size) if final else np.flatnonzero(table["due"] <= watermark)
-        events = np.zeros(7 * len(rows), EVENT)
-        count = silence.sweep(table["rhythm"], table["due"], self._limits(), events, rows, watermark, final)
-        found = self._silences(events[:count])
+    def _pass_time(self, watermark: int, silent_until: int, final: bool) -> list[Found]:
+        found = self._sensors.sweep(silent_until, final) + self._fields.sweep(silent_until, final)
         if self._idle == NEVER or watermark == self.memory["watermark"]:
             return found
-        _forget(table, ~(table["rhythm"]["known"] | table["rhythm"]["waits"]))
+        for rhythms in (self._sensors, self._fields):
+            _forget(rhythms.table, rhythms.unused())
         for lane, table in self._series.items():
-            series = table["series"]
-            rows = np.flatnonzero(series["known"] & (series["last"] <= max(watermark - self._idle, MIN_TIME)))
-            events = np.zeros(len(rows), EVENT)
-            if count := tracks.expire(series, table["track"], events, rows, self._idle):
-                found.append(identify(events[:count], lane, table["key"], table["sid"], table.labels))
-            _forget(table, ~series["known"])
+            idle = table["series"]["last"] <= max(watermark - self._idle, MIN_TIME)
+            found += self._expire(lane, idle, self._idle, MIN_TIME)
+            _forget(table, ~table["series"]["known"])
         return found
 
 

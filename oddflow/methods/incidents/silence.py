@@ -27,18 +27,19 @@ FIRM, FIRMEST = 3, 8
 RHYTHM = np.dtype(
     [
         *((name, np.int64) for name in ("last", "deadline", "expiry", "pending", "pause_at", "longest_at")),
-        ("origin", np.uint64),
+        *((name, np.uint64) for name in ("origin", "first_key")),
         *((name, np.float32) for name in ("pace", "unevenness", "longest")),
         # Of a steady sensor: its last pause, the longest that comes regularly, and `longest` before it faded.
         *((name, np.float32) for name in ("pause", "habit", "longest_whole")),
         ("intervals", np.int32),
         ("firmness", np.uint8),
-        *((name, np.bool_) for name in ("known", "silent", "waits")),
+        *((name, np.bool_) for name in ("known", "silent", "waits", "several")),
     ],
     align=True,
 )
-# `missed` readings or a `fixed` time make a silence; `watermark` is that of the step before.
-LIMITS = np.dtype([(name, np.int64) for name in ("missed", "fixed", "idle", "watermark")])
+# `missed` readings or a `fixed` time make a silence, and never less than `least`.
+# `watermark` is that of the step before.
+LIMITS = np.dtype([(name, np.int64) for name in ("missed", "fixed", "least", "idle", "watermark")])
 
 
 @kernel
@@ -90,7 +91,7 @@ def _patience(rhythm: Any, limits: Any) -> int:
     uneven = rhythm.unevenness > UNEVEN
     if limits.missed == 0 or rhythm.intervals < (UNEVEN_INTERVALS_NEEDED if uneven else INTERVALS_NEEDED):
         return int(limits.fixed or NEVER)
-    wait = max((limits.missed + 0.5) * rhythm.pace, 1.5 * rhythm.habit, SHORTEST_SILENCE)
+    wait = max((limits.missed + 0.5) * rhythm.pace, 1.5 * rhythm.habit, SHORTEST_SILENCE, limits.least)
     if uneven:
         wait = max(3 * wait, 5 * rhythm.longest)
     elif rhythm.last - rhythm.pause_at <= 1.001 * rhythm.pause and rhythm.pause < min(4 * wait, 2 * HOUR):
@@ -163,13 +164,16 @@ def _due(rhythm: Any) -> int:
 @kernel
 def listen(
     rhythms: Array, due: Array, all_limits: Array, events: Array, origin: np.uint64,
-    rows: Array, times: Array, marks: Array,
+    rows: Array, keys: Array, times: Array, marks: Array, several: Array,
 ) -> int:  # fmt: skip
     """Take the times of verdicts, write `events`, and return how many."""
     limits, count = all_limits[0], 0
     for i in range(len(rows)):
         row, time = rows[i], times[i]
         rhythm = rhythms[row]
+        if rhythm.first_key == 0:
+            rhythm.first_key = keys[i]
+        several[i] = rhythm.several = rhythm.several or keys[i] != rhythm.first_key
         # Time steps back only if the very first timestamp was the wrong one.
         old = rhythm.known and (time == rhythm.last or (time < rhythm.last and rhythm.intervals > 0))
         if marks[i] != LATE and marks[i] != DUPLICATE and not old:

@@ -7,6 +7,7 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from oddflow.methods.incidents.events import (
+    ALL,
     CHANGES,
     DRIFTS,
     FAILURES,
@@ -18,7 +19,7 @@ from oddflow.methods.incidents.events import (
 )
 from oddflow.methods.incidents.storms import Storm
 from oddflow.records.kinds import Cause, Mark
-from oddflow.records.times import DAY, HOUR, MILLISECOND, MINUTE, SECOND
+from oddflow.records.times import MINUTE, SECOND, rough_duration
 
 _STORMS = {
     FAILURES: ("failed", "Look for what they share."),
@@ -33,14 +34,6 @@ _STORMS = {
 
 def number(value: float, digits: int = 6) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e12 else f"{value + 0.0:.{digits}g}"
-
-
-def span(nanoseconds: int) -> str:
-    """A duration, roughly."""
-    for size, unit in ((DAY, "days"), (HOUR, "h"), (MINUTE, "min")):
-        if nanoseconds >= 2 * size:
-            return f"{nanoseconds / size:.0f} {unit}"
-    return f"{nanoseconds / SECOND:.3g} s" if nanoseconds >= SECOND else f"{nanoseconds / MILLISECOND:.3g} ms"
 
 
 def _band(event: Event) -> str:
@@ -66,13 +59,17 @@ def _also(names: Sequence[str]) -> str:
 class Writer:
     def __init__(self, timezone: str) -> None:
         self._zone = ZoneInfo(timezone)
+        # By sensor: what people call it and its unit, where a source knows either.
+        self.captions: dict[str, tuple[str | None, str | None]] = {}
 
     def opening(self, event: Event, now: int, others: Sequence[str] = ()) -> str:
         if event.text is not None:
             return event.text
         since = self._clock(event.start, now, event.pace)
         if event.lane == SILENCE:
-            rhythm = f", usually one every {span(event.pace)}" if event.pace else ""
+            rhythm = f", usually one every {rough_duration(event.pace)}" if event.pace else ""
+            if event.field != ALL:
+                return f"no reading of {event.field} since {since}{rhythm}, but of other fields. Check that probe."
             return f"no reading since {since}{rhythm}. Check the sensor's power and link."
         if event.lane == CHANGES:
             distance = f" (distance {event.score:.3g})" if math.isfinite(event.score) else ""
@@ -80,7 +77,7 @@ class Writer:
         if event.lane == WARNINGS:
             chance = f" ({event.score:.0%})" if event.score else ""
             return f"{event.field} is likely{chance} to leave its band by {self._clock(event.end, now, event.pace)}."
-        value = number(event.value)
+        name, value = self._captioned(event, event.field)
         if event.lane in (DRIFTS, RULES):
             what = f"{'drifting' if event.lane == DRIFTS else 'breaking a rule'} since {since}, now {value}"
         elif event.kind == Mark.STUCK:
@@ -92,14 +89,15 @@ class Writer:
         else:
             what = f"{_move(event)} {value} at {since}"
         advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
-        return f"{event.field} {what}{_band(event)}{_also(others)}.{advice}"
+        return f"{name} {what}{_band(event)}{_also(others)}.{advice}"
 
     def escalation(self, event: Event) -> str:
         if event.text is not None or event.lane != OUTLIERS or event.kind in (Mark.STUCK, Mark.INVALID):
             return self.opening(event, event.time)
         since = self._clock(event.start, event.time, event.pace)
         advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
-        return f"{event.field} unusual since {since}, reaching {number(event.value)}{_band(event)}.{advice}"
+        name, value = self._captioned(event, event.field)
+        return f"{name} unusual since {since}, reaching {value}{_band(event)}.{advice}"
 
     def closing(self, event: Event, first: Event, fields: Sequence[str], now: int) -> str:
         """`first` is the opening, and `fields` are those that took part, the event's own first."""
@@ -112,13 +110,14 @@ class Writer:
         when = f"from {start} to {end}" if event.end > event.start else f"at {start}"
         gone = " No longer followed: it has stopped reporting." if event.evicted else ""
         if first.text is not None:
-            over = f" Over at {self._clock(now, event.start, event.pace)}, after {span(now - event.start)}."
+            over = f" Over at {self._clock(now, event.start, event.pace)}, after {rough_duration(now - event.start)}."
             return first.text + (gone or over)
         if event.lane == SILENCE:
-            return f"no reading {when} ({span(event.end - event.start)}).{gone or ' Reporting again.'}"
+            of = "" if event.field == ALL else f"of {event.field} "
+            return f"no reading {of}{when} ({rough_duration(event.end - event.start)}).{gone or ' Reporting again.'}"
         if event.lane == WARNINGS:
             return f"{_listed(fields)} was likely to leave its band {when}.{gone}"
-        value = number(event.value)
+        name, value = self._captioned(event._replace(sensor=first.sensor), fields[0])
         what = {
             Mark.STUCK: f"stuck at {value} {when}",
             Mark.INVALID: f"invalid ({_invalid(event)}) {when}",
@@ -131,7 +130,7 @@ class Writer:
         if event.lasting and event.kind == Mark.SHIFT:
             what, gone = f"shifted at {start} and stayed, reaching {value}", gone or " Now taken as normal."
         cause = Cause(event.cause).name.lower()
-        return f"{fields[0]} {what}{_band(event)}{_also(fields[1:])}. Likely the {cause}.{gone}"
+        return f"{name} {what}{_band(event)}{_also(fields[1:])}. Likely the {cause}.{gone}"
 
     def storm_opening(self, storm: Storm, sensors: int, fleet: int, examples: Sequence[str]) -> str:
         what, advice = _STORMS[storm.lane]
@@ -151,6 +150,13 @@ class Writer:
         )
         rest = f" {storm.remaining} still going on, now as incidents of their own." if storm.remaining else ""
         return f"{storm.members:,} sensors {_STORMS[storm.lane][0]} together from {start} to {end}.{rest}"
+
+    def _captioned(self, event: Event, field: str) -> tuple[str, str]:
+        """What to call the series, and its value. A sensor's unit is that of its plain value."""
+        name, unit = self.captions.get(event.sensor, (None, None))
+        if field not in ("value", "state"):
+            return f"{name} {field}" if name else field, number(event.value)
+        return name or field, f"{number(event.value)} {unit}" if unit else number(event.value)
 
     def _clock(self, time: int, now: int, pace: int) -> str:
         """The time of day, after the date unless that is the date of `now`."""

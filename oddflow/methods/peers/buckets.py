@@ -70,7 +70,7 @@ class Summariser(Processor[PeerSettings]):
         ended_rows, ended = np.empty(len(rows), np.int64), np.empty(len(rows), SUMMARY)
         count = _summarise(
             buckets, table["latest"], rows, times, ends,
-            *(column(readings, name) for name in ("value", "sensitivity", "restart")), ended_rows, ended,
+            column(readings, "value"), column(readings, "sensitivity"), column(readings, "restart"), ended_rows, ended,
         )  # fmt: skip
         rows, summaries = ended_rows[:count], ended[:count]
 
@@ -89,7 +89,7 @@ class Summariser(Processor[PeerSettings]):
         readings = self._validator.admit(readings)
         valid = column(readings, "mark") == 0
         usable = valid & (column(readings, "time") > self.memory["complete"])
-        good, used = np.count_nonzero(valid), np.count_nonzero(usable)
+        good, used = int(valid.sum()), int(usable.sum())
         self.count("left out: invalid, repeated or out of order", readings.height - good)
         self.count("left out: too late for their bucket", good - used)
         self.count("merged into buckets", used)

@@ -1,4 +1,4 @@
-"""The slow test: four cumulative sums (Page's CUSUM) of a member's residual, for too high, too low, and more or less gain."""
+"""The slow test: cumulative sums (CUSUM) of a member's residual, for too high, too low, and more or less gain."""
 
 from typing import Any
 

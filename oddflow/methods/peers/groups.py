@@ -79,7 +79,7 @@ class GroupJudge(Processor[PeerSettings]):
         verdicts, descriptions = np.zeros(size, kernel.VERDICT), np.empty(size, kernel.DESCRIPTION)
         described = kernel.judge(
             summaries, ends, rows, group_rows, self._groups["group"],
-            *(members[name] for name in ("member", "relation", "saved", "evidence")),
+            members["member"], members["relation"], members["saved"], members["evidence"],
             (np.zeros(1, RELATION), np.zeros(1, EVIDENCE)),
             SIGNALS.index(settings.signal), settings.alike, settings.every, verdicts, descriptions, np.empty(size),
         )  # fmt: skip
