@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from oddflow.cli import cases, demo, describe, evaluate, grafana, output, run, scan, status
+from oddflow.cli import cases, demo, describe, evaluate, grafana, init, output, run, scan, status
 from oddflow.errors import OddflowError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -15,6 +15,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 for command in (
     demo.demo,
     scan.scan,
+    init.init,
     run.run,
     describe.check,
     describe.graph,

@@ -42,8 +42,8 @@ def _written_format(path: Path) -> Path:
 class FileIn(Settings):
     """Reads files of sensor data, merged in time order, and then ends.
 
-    Takes CSV and other delimited text, InfluxDB line protocol and annotated CSV, JSON Lines and Parquet,
-    also compressed. It finds the encoding, the header and the meaning of each column by itself.
+    Takes CSV and other delimited text, InfluxDB line protocol and annotated CSV, JSON Lines, Excel and
+    Parquet, also compressed. It finds the encoding, the header and the meaning of each column by itself.
     """
 
     type_name = "file.in"
@@ -67,6 +67,7 @@ class FileIn(Settings):
     fields: Names | None = Field(
         None, description="The measurements to read, by name or `*` pattern. All if not given."
     )
+    sheet: str | None = Field(None, description="The sheet of a workbook. By default the largest.")
     ignore: Names = Field([], description="Columns to leave out, by name or `*` pattern.")
     timezone: TimeZone | None = Field(
         None, description="The time zone of times that state no offset. The flow's if not given."

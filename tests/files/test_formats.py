@@ -226,7 +226,6 @@ REFUSED = {
     "the limit is 20,000": ",".join(["1"] * 20_001) + "\n",
     "InfluxDB's error 'out of memory'": f"{FLUX}\n#datatype,string,long\n,error,reference\n,out of memory,1\n",
     "no column holds measurements": "time,note\n2024-01-01,fine\n",
-    "no column holds measurements.*hourly": '{"hourly": {"time": ["2024-01-01"], "t": [1]}}',
     "no table of numbers": "Dear all,\nthe export failed again.\nSorry\n",
 }
 

@@ -19,7 +19,8 @@ START = 20_000 * DAY
 # One reading each, or one line that cannot be read.
 HOSTILE = [
     "evil{n} v={big} {t}", "evil v=NaN {t}", "evil v=1e999 {t}", "evil v= {t}", "evil,a= v=1 {t}", "evil v=1 9{t}{t}",
-    "evil v=1 4102444800000000000", "evil v=1 -9223372036854775806", "evil f{n}=1 {t}", "evil v=99999999999999999999i {t}",
+    "evil v=1 4102444800000000000", "evil v=1 -9223372036854775806", "evil f{n}=1 {t}",
+    "evil v=99999999999999999999i {t}",
     "evil,t{n}=x v=1,", "evil,id={long} v=1 {t}", "evil,id=\x00\x1b[2J v=1 {t}", "evil v=1 1.5", "evil v=-1e308 {t}",
     "evil,id=<b>{n}</b>' v=1e-320 {t}", "evil \\ {t}",
 ]  # fmt: skip

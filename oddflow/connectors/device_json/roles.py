@@ -132,7 +132,7 @@ def meaning(path: str, form: Form, dialect: Dialect, paths: Paths, has_topic: bo
         return Meaning(Role.DEVICE if dialect.shares_topics or not has_topic else Role.QUALIFIER, name)
     if fits(dialect.qualifier, name) and (has_topic or dialect.device):
         return Meaning(Role.QUALIFIER, name)
-    if reason := _why_no_measurement(name, dialect):
+    if reason := why_no_measurement(name, dialect):
         return Meaning(Role.VALUE, name, left_out=reason) if is_number else Meaning(Role.TEXT, name)
     if form in (Form.EPOCH, Form.DATE) and fits(_LIKELY_TIME, name):
         if not (paths.time or dialect.time or fits(_NOT_NOW, name)):
@@ -153,7 +153,7 @@ def names_radio_figure(name: str) -> bool:
     return fits(_RADIO, name)
 
 
-def _why_no_measurement(name: str, dialect: Dialect) -> str | None:
+def why_no_measurement(name: str, dialect: Dialect) -> str | None:
     in_payload = fits(dialect.payload, name)
     if names_radio_figure(name) or (fits(dialect.radio, name) and not in_payload):
         return RADIO

@@ -6,18 +6,26 @@ from pathlib import Path
 import polars as pl
 
 from oddflow.connectors.files.delimited import ANNOTATED, Annotated, Delimited
+from oddflow.connectors.files.device_messages import DeviceMessages
 from oddflow.connectors.files.structured import Json, LineProtocol, Parquet
 from oddflow.connectors.files.table import EmptyFile, Format, Unreadable
 from oddflow.connectors.files.text import TextFile
+from oddflow.connectors.files.workbook import Workbook, is_workbook
 from oddflow.connectors.line_protocol_reader import POINT_PATTERN
+from oddflow.specs.files import FileIn
 
 
-def open_format(path: Path, encoding: str | None, decimal_comma: bool) -> Format:
+def open_format(path: Path, settings: FileIn, zone: str) -> Format:
+    decimal_comma = settings.decimal == "comma"
     with path.open("rb") as stream:
         if stream.read(4) == b"PAR1":
             return Parquet(path)
-    text = TextFile(path, encoding)
+    if is_workbook(path):
+        return Workbook(path, settings.sheet, decimal_comma)
+    text = TextFile(path, settings.encoding)
     found = _text_format(text, decimal_comma)
+    if isinstance(found, Json) and (messages := DeviceMessages(found, settings, zone)).fits():
+        found = messages
     found.doubt = text.doubt
     return found
 

@@ -5,6 +5,7 @@ import re
 import polars as pl
 
 from oddflow.connectors.files import names
+from oddflow.connectors.files.clocks import repeats_the_time
 from oddflow.connectors.files.numbers import NumberStyle, Sample
 from oddflow.connectors.files.sensor_columns import find_long_table, find_sensor, within
 from oddflow.connectors.files.table import LINE, TIME, Format
@@ -92,7 +93,11 @@ class Layout:
                 self.left_out[name] = "ignored" if name in ignored else "not asked for"
             elif name not in by_name and name in self._file.tags:
                 self.left_out[name] = "tag"
-            elif name not in by_name and (reason := _why_no_measurement(sample, others)):
+            elif (name not in by_name and (reason := _why_no_measurement(sample, others))) or (
+                name not in by_name
+                and sample.is_numeric
+                and (reason := self._file.why_no_measurement(name, self._columns))
+            ):
                 self.left_out[name] = reason
             elif not sample.is_filled:
                 continue
@@ -136,6 +141,14 @@ class Layout:
         # Only long records of several sensors can show that a column merely describes them.
         can_tell = is_whole and sensors > 1 and rows.height >= 100 * sensors
         for name, style in list(self.styles.items()):
+            if (
+                TIME in rows
+                and len(self.styles) > 1
+                and repeats_the_time(name, style.parse(rows[name]), rows[TIME])
+            ):
+                self.left_out[name] = "second clock"
+                del self.styles[name]
+                continue
             may_count, is_place = names.may_name_a_counter(name), names.may_name_a_place(name)
             if len(self.styles) == 1 or not (can_tell or may_count or is_place):
                 continue

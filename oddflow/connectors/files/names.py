@@ -30,7 +30,7 @@ _SENSORS = [
     f"(tag|channel|source|point|item){_SUFFIX}|name|id",
 ]
 _FIELD = f"(field|metric|parameter|variable|quantity|measurand|measure|signal|property|attribute){_SUFFIX}"
-_LOOSE_FIELD = f"(measurement|type|sensor type|kind|key|channel|tag|param){_SUFFIX}|name"
+_LOOSE_FIELD = f"(measurement|type|sensor type|kind|key|channel|tag|param|description|characteristic|observed property){_SUFFIX}|name"
 _VALUE = (
     "value|values|val|reading|state|result|wert|messwert|valeur|valor|(measure|measured|sensor|metric) value"
 )
@@ -41,7 +41,8 @@ _NOT_MEASUREMENTS = {
     "|(record|row|scan|line|seq) (no|nr|number|num)",
     "label": "(is |has )?(label|anomaly|anomalous|outlier|change ?point|fault|attack)s?( type| label| class)?"
     "|class|ground truth|.* label",
-    "quality flag": "(.* )?(qual|qc|qa|qaqc|qualifier|quality (flag|code))( flag| code)?|quality",
+    "quality flag": "(.* )?(qual|qc|qa|qaqc|qualifier|quality (flag|code))( flag| code)?|quality"
+    r"|qn( \d+)?|(.* )?(qf|qflag|q flag|quality level)|flags?|qualit(ä|ae)ts ?(niveau|flag|code)",
 }
 _NOTES = "(.* )?(status|state|note|notes|comment|comments|remark|remarks|message|unit|units|flag|mode|event)"
 _COUNTERS = "reading|sample|step|n|no|nr|num|number|count|counter|scan|line|obs|observation|i|column1"

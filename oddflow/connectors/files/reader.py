@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.connectors.files import numbers
+from oddflow.connectors.files.device_messages import DeviceMessages
 from oddflow.connectors.files.formats import open_format
 from oddflow.connectors.files.layout import MEASUREMENT, Layout
 from oddflow.connectors.files.names import fits, fitting, listed
@@ -35,7 +36,7 @@ class FileReader:
         self.path = path
         self._settings = settings
         self._zone = settings.timezone or zone
-        self.file = open_format(path, settings.encoding, settings.decimal == "comma")
+        self.file = open_format(path, settings, self._zone)
         # Problems up to this line were counted by an earlier run.
         self.known_lines = 0
         self.lines = 0
@@ -159,7 +160,11 @@ class FileReader:
             len(wanted) == 1 and wanted[0] in self.layout.styles.keys() - self.fields
         ):
             return []
-        return wanted + [f"*.{pattern}" for pattern in wanted if MEASUREMENT in self.columns]
+        return wanted + [
+            f"*.{pattern}"
+            for pattern in wanted
+            if MEASUREMENT in self.columns or isinstance(self.file, DeviceMessages)
+        ]
 
     def _long(self, rows: pl.DataFrame) -> pl.DataFrame:
         assert self.layout.field is not None

@@ -18,6 +18,12 @@ def within(value: pl.Expr, keys: Sequence[str]) -> pl.Expr:
 def find_long_table(samples: dict[str, Sample], has_sensor: bool) -> tuple[str, str] | None:
     """The column that says what was measured and the one that holds the value, if there are such."""
     values = sorted(filter(names.names_values, samples), key=lambda name: -samples[name].number_share)
+    # A table with a column of units is a long one, whatever its column of numbers is called.
+    if not values and any(
+        names.words(name) in ("unit", "units", "uom") and samples[name].cells.n_unique() > 1
+        for name in samples
+    ):
+        values = [name for name in samples if samples[name].is_numeric and not names.names_sensors(name)][-1:]
     texts = [name for name in samples if not samples[name].is_numeric and name not in values]
     fields = [name for name in texts if names.names_fields(name)]
     has_sensor |= any(
@@ -50,6 +56,7 @@ def find_sensor(
     candidates = [name for name, sample in samples.items() if _could_identify(rows, sample, numeric)]
     candidates.sort(key=lambda name: (names.sensor_rank(name), name))
     sensor = [name for name in candidates[:1] if names.names_sensors(name)]
+    sensor = sensor or [name for name in candidates if field and names.words(name) == "receiver"]
     if TIME in rows:
         rows = rows.drop_nulls(TIME)
         for name in candidates[len(sensor) : _MAX_CANDIDATES]:

@@ -88,6 +88,8 @@ class FileSource(Source[FileIn]):
                 self._order.add(new)
                 self._strays.add(new["time"])
         self.count("cells marked as missing", reader.marked_missing)
+        for reason, count in reader.file.left_out.items():
+            self.count(f"values left out as {reason}", count)
         for reason, count in reader.dropped.items():
             self.drop(reason, count)
             line, detail = reader.first_problems[reason]

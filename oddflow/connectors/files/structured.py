@@ -9,6 +9,8 @@ from typing import Any
 
 import polars as pl
 
+from oddflow.connectors.device_json.dialects import DIALECTS, GENERIC, possible
+from oddflow.connectors.device_json.roles import why_no_measurement
 from oddflow.connectors.files.table import LINE, MAX_COLUMNS, Format, Table, Unreadable, column_names, skipped
 from oddflow.connectors.files.text import TextFile
 from oddflow.connectors.line_protocol_reader import parse_lines
@@ -71,20 +73,31 @@ class Json(Format):
         self.description = f"{'JSON Lines' if in_lines else 'JSON'}, {text.description}"
 
     def tables(self, *, skim: bool = False) -> Iterator[Table]:
+        for lines in self.lines(skim):
+            yield from self.tables_of(lines)
+
+    def lines(self, skim: bool) -> Iterator[pl.DataFrame]:
+        """Blocks of lines that should each hold an object."""
         for lines in self._text.blocks(skim=skim) if self._in_lines else [self._document_as_lines()]:
-            text = pl.col("text").str.strip_chars().str.strip_suffix(",")
-            lines = lines.with_columns(text).filter(~text.str.contains(r"^(?:$|[\[\]]$|//|#|```)"))
-            keys = lines["text"].str.extract_all(_JSON_KEY).explode().n_unique()
-            if keys > MAX_COLUMNS:
-                raise Unreadable(f"it has more than {MAX_COLUMNS:,} different keys")
-            for part in lines.iter_slices(max(1, 4 * _CELLS_AT_A_TIME // max(keys, 1))):
-                table = _parse_objects(part)
-                declared = [name for name in table.rows.columns if name.startswith("tags.")]
-                table.rows = _without_envelope(table.rows)
-                self.tags += [
-                    name[5:] for name in declared if name[5:] not in self.tags and name not in table.rows
-                ]
-                yield table
+            text = pl.col("text").str.strip_chars("\ufeff \t\r\xa0").str.strip_suffix(",")
+            yield lines.with_columns(text).filter(~text.str.contains(r"^(?:$|[\[\]]$|//|#|```)"))
+
+    def tables_of(self, lines: pl.DataFrame) -> Iterator[Table]:
+        keys = lines["text"].str.extract_all(_JSON_KEY).explode().n_unique()
+        if keys > MAX_COLUMNS:
+            raise Unreadable(f"it has more than {MAX_COLUMNS:,} different keys")
+        for part in lines.iter_slices(max(1, 4 * _CELLS_AT_A_TIME // max(keys, 1))):
+            table = _parse_objects(part)
+            declared = [name for name in table.rows.columns if name.startswith("tags.")]
+            table.rows = _without_envelope(table.rows)
+            self.tags += [
+                name[5:] for name in declared if name[5:] not in self.tags and name not in table.rows
+            ]
+            yield table
+
+    def why_no_measurement(self, name: str, columns: list[str]) -> str | None:
+        dialects = [DIALECTS[index] for index in possible(columns)] or [GENERIC]
+        return why_no_measurement(name, dialects[0])
 
     def _document_as_lines(self) -> pl.DataFrame:
         text = self._text.whole(MAX_DOCUMENT_CHARACTERS)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -42,10 +42,16 @@ class Format(ABC):
     """What `LINE` counts."""
     doubt = ""
     """A guess that the user should check."""
+    left_out: Mapping[str, int] = {}
+    """How many values were no measurements, by their kind."""
 
     @abstractmethod
     def tables(self, *, skim: bool = False) -> Iterator[Table]:
         """All rows in order. With `skim`, all but the edges of blocks after the first may be left out."""
+
+    def why_no_measurement(self, name: str, columns: list[str]) -> str | None:
+        """What a column is, if that follows from the format."""
+        return None
 
 
 def skipped(rows: pl.DataFrame, reason: str | pl.Expr, detail: pl.Expr) -> pl.DataFrame:

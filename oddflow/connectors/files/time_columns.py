@@ -4,17 +4,18 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from oddflow.connectors.files import times
+from oddflow.connectors.files import clocks, times
 from oddflow.connectors.files.names import may_name_elapsed_time, names_times, time_rank, words
 from oddflow.connectors.files.numbers import Sample
 from oddflow.connectors.files.table import Unreadable
 from oddflow.connectors.files.times import TimeStyle
 
+_HHMM = ("hhmm", "hh mm", "hrmn", "hrmin")
 _PARTS = [
     ("year", "yyyy", "yy", "yr"),
     ("month", "mo", "mm"),
     ("day", "dy", "dd"),
-    ("hour", "hr", "hh"),
+    ("hour", "hr", "hh", *_HHMM),
     ("minute", "min", "mn", "mm"),
     ("second", "sec", "ss"),
 ]
@@ -30,10 +31,14 @@ class TimeColumns:
     style: TimeStyle
     offset: int | None = None
     """From UTC, where the header states it."""
+    day_of_year: bool = False
+    in_hours: bool = False
 
     def cells(self, rows: pl.DataFrame) -> pl.Series:
         if not set(self.names) <= set(rows.columns):
             return pl.Series([None] * rows.height, dtype=pl.String)
+        if self.day_of_year:
+            return clocks.from_day_of_year(rows, self.names, self.in_hours)
         if len(self.names) == 1:
             return rows[self.names[0]]
         parts = [pl.col(name).cast(pl.String) for name in self.names]
@@ -41,7 +46,10 @@ class TimeColumns:
             # Spreadsheets add midnight to a column of dates.
             date = parts[0].str.replace(r"[ T]00:00(?::00(?:\.0+)?)?$", "")
             return rows.select(date + " " + parts[1]).to_series()
-        parts = [part.str.strip_suffix(".0") for part in parts] + [pl.lit("0")] * (6 - len(parts))
+        parts = [part.str.strip_suffix(".0") for part in parts]
+        if len(parts) == 4 and words(self.names[3]) in _HHMM:
+            parts[3:] = [parts[3].str.zfill(4).str.head(2), parts[3].str.zfill(4).str.tail(2)]
+        parts += [pl.lit("0")] * (6 - len(parts))
         return rows.select(pl.format("{}-{}-{} {}:{}:{}", *parts)).to_series()
 
     def describe(self, zone: str | None) -> str:
@@ -69,6 +77,12 @@ def find_time(
 ) -> TimeColumns | None:
     """`samples` has the columns that are filled and could be meant."""
     found = _Candidates(samples)
+    by_year = clocks.find_day_of_year({name: samples[name] for name in chosen or samples if name in samples})
+    if by_year and not _parts(list(samples)) and (chosen or not found.has_dates()):
+        offset = times.offset_in_name(by_year[-1])
+        return TimeColumns(
+            by_year, TimeStyle("date"), offset, True, clocks.counts_hours(samples[by_year[-1]].cells)
+        )
     names = found.completed(chosen or found.best())
     if not names:
         return None
@@ -129,6 +143,9 @@ class _Candidates:
             if not sample.is_numeric and rank < _LOOSEST_NAME and sample.cells.n_unique() > 2:
                 return [name]
         return [name for name in list(self._samples)[:1] if self._is_epoch(name) and self._is_ordered(name)]
+
+    def has_dates(self) -> bool:
+        return bool(self.dated) or any(map(self._is_epoch, self._named))
 
     def completed(self, names: list[str]) -> list[str]:
         """Adds the time of day to a date, or the date to a time of day."""
