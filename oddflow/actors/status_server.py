@@ -31,12 +31,19 @@ def condition(run: Run) -> str:
     if time.monotonic() - run.totals.last_step_at > STALLED_SECONDS:
         return "stalled"
     outages = [outage for _, outage in run.troubles.current()]
-    return "waiting" if any(outage.holds_up for outage in outages) else "degraded" if outages else "running"
+    if any(outage.holds_up for outage in outages):
+        return "waiting"
+    return "degraded" if outages or any(outbox["set_aside"] for outbox in _outboxes(run)) else "running"
+
+
+def _outboxes(run: Run) -> list[dict[str, Any]]:
+    return [{"node": node, **asdict(one)} for node, backlog in run.totals.backlogs.items() for one in backlog]
 
 
 def _outages(run: Run) -> dict[str, Any]:
     outages = {node: outage.reason for node, outage in run.troubles.current()}
-    return {"outages": outages} if outages else {}
+    found = {"outages": outages, "outboxes": _outboxes(run)}
+    return {name: value for name, value in found.items() if value}
 
 
 class _Metrics(Collector):
@@ -71,6 +78,15 @@ class _Metrics(Collector):
                 metric = family(f"oddflow_{name}", meaning, labels=["flow"])
                 metric.add_metric([flow], value)
                 yield metric
+        for name, meaning in (
+            ("waiting", "Messages that wait for a receiver."),
+            ("set_aside", "Messages that a receiver has refused."),
+            ("oldest_seconds", "How long the oldest message has waited."),
+        ):
+            gauge = GaugeMetricFamily(f"oddflow_outbox_{name}", meaning, labels=["flow", "node", "receiver"])
+            for outbox in _outboxes(self._run):
+                gauge.add_metric([flow, outbox["node"], outbox["receiver"]], outbox[name])
+            yield gauge
         counted = CounterMetricFamily(
             "oddflow_node", "The counts of the summary.", labels=["flow", "node", "what"]
         )

@@ -5,7 +5,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from oddflow.actors.worker import Report
-from oddflow.node.base import Health
+from oddflow.node.base import Backlog, Health
 from oddflow.records.times import SECOND
 
 RATE_SECONDS = 10
@@ -15,6 +15,7 @@ RATE_SECONDS = 10
 class RunTotals:
     started: float = field(default_factory=time.monotonic)
     counts: dict[str, Counter[str]] = field(default_factory=dict)
+    backlogs: dict[str, list[Backlog]] = field(default_factory=dict)
     readings: int = 0
     sensors: int = 0
     waiting: int = 0
@@ -29,6 +30,7 @@ class RunTotals:
 
     def add(self, report: Report) -> None:
         self.readings += report.readings
+        self.backlogs = self.backlogs | report.backlogs
         for node, counts in report.counts.items():
             self.counts.setdefault(node, Counter()).update(counts)
 

@@ -20,7 +20,7 @@ from oddflow.actors.routing import Routing
 from oddflow.actors.store import Store
 from oddflow.errors import OddflowError, RunError
 from oddflow.flows.plan import Layer, Plan, Task
-from oddflow.node.base import Clock, Context, Node, Sink, build
+from oddflow.node.base import Backlog, Clock, Context, Node, Sink, build
 from oddflow.node.commands import Command, Commands
 from oddflow.node.state import State, merge
 from oddflow.records.compiled import Array
@@ -96,6 +96,7 @@ class Report:
     readings: int = 0
     sensors: int = 0
     waiting: int = 0
+    backlogs: dict[str, list[Backlog]] = field(default_factory=dict)
     # Of sources.
     summary: Any = None
     captions: pl.DataFrame | None = None
@@ -228,6 +229,8 @@ class Worker:
     def report(self) -> Report:
         report = Report()
         for node in self.nodes.values():
+            if isinstance(node, Sink) and (backlog := node.backlog()):
+                report.backlogs[node.context.node] = backlog
             # A source's own threads may be counting meanwhile.
             for what in list(node.counts):
                 counts = report.counts.setdefault(node.context.node, {})

@@ -76,6 +76,7 @@ def _print_flow(answer: dict[str, Any]) -> None:
     print_table(
         [
             *((f"  outage in {node}", reason) for node, reason in answer.get("outages", {}).items()),
+            *((f"  outbox of {box['node']}", _outbox_text(box)) for box in answer.get("outboxes", ())),
             ("  rate", f"{answer['readings_per_second']:,.0f} readings/s"),
             ("  lag", "unknown" if lag is None else rough_duration(int(lag * SECOND))),
             *((f"  {name}", f"{answer[name]:,}") for name in ("sensors", "waiting", "recoveries")),
@@ -84,6 +85,12 @@ def _print_flow(answer: dict[str, Any]) -> None:
             *((f"  node {name}", count_text(counts)) for name, counts in answer["nodes"].items()),
         ]
     )
+
+
+def _outbox_text(outbox: dict[str, Any]) -> str:
+    text = f"{outbox['receiver']}: {outbox['waiting']:,} waiting"
+    text += f" for up to {rough_duration(int(outbox['oldest_seconds'] * SECOND))}" * bool(outbox["waiting"])
+    return f"{text}, {outbox['set_aside']:,} set aside. {outbox['problem'] or ''}".strip()
 
 
 def _facts(unit: dict[str, Any]) -> str:

@@ -1,86 +1,122 @@
-"""`webhook.out`. `http.client` follows no redirect and uses no proxy, so only the flow's URL is contacted."""
+"""`webhook.out`."""
 
-import contextlib
 import hashlib
-import http.client
-import ssl
+import json
+from collections.abc import Iterator, Sequence
 from functools import partial
-from urllib.parse import quote, urlsplit
 
 import polars as pl
 
+from oddflow.connectors.outbox.message import Message, Receiver, Refused
+from oddflow.connectors.outbox.sink import OutboxSink
+from oddflow.connectors.post import Poster, Untrusted
 from oddflow.connectors.push.messages import as_json
-from oddflow.connectors.retry import Backoff, Unavailable, is_transient, root_cause
-from oddflow.errors import RunError
-from oddflow.node.base import Context, Sink
+from oddflow.connectors.retry import Backoff
+from oddflow.node.base import Context
+from oddflow.node.templates import Template, TemplateError
 from oddflow.records.frames import Batch
 from oddflow.records.times import SECOND
-from oddflow.specs.webhook import WebhookOut
+from oddflow.specs.webhook import WebhookOut, trial_values
 
 
-class WebhookSink(Sink[WebhookOut]):
-    """`write` returns once its records are confirmed, which leaves nothing for `flush`."""
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+class Webhook(Receiver):
+    """A message's content is records as JSON, one a line."""
+
+    def __init__(self, settings: WebhookOut, flow: str) -> None:
+        headers = {"Authorization": f"Bearer {settings.token.get_secret_value()}"} if settings.token else {}
+        headers |= {name.title(): value.get_secret_value() for name, value in settings.headers.items()}
+        url = settings.url.get_secret_value()
+        self._poster = Poster("The webhook", url, headers, settings.timeout / SECOND)
+        super().__init__(self._poster.name)
+        self._flow = flow
+        self._template = Template(settings.body) if settings.body else None
+        self._escape = settings.escaper()
+        # The most records in a request.
+        self.most = 1 if self._template else settings.batch_size
+
+    def send(self, messages: Sequence[Message]) -> None:
+        records = messages[0].content.split("\n")
+        try:
+            while records:
+                records = records[self.post(records[: self.most]) :]
+        except (Untrusted, TemplateError) as error:
+            raise Refused(str(error)) from None
+
+    def trial(self) -> str:
+        self.post([json.dumps(trial_values() | {"flow": self._flow})])
+        return "sent a trial record"
+
+    def post(self, records: Sequence[str]) -> int:
+        """Returns how many were taken: all, or none if there were too many for one request."""
+        if self._template:
+            body = self._template.render(json.loads(records[0]), self._escape)
+        else:
+            body = f"[{','.join(records)}]"
+        # Records that differ can give one body through a template.
+        key = _digest(records[0] if self._template else body)
+        reply = self._poster.post(body.encode(), {"Idempotency-Key": key})
+        if reply.status == 413 and len(records) > 1:
+            self.most = len(records) // 2
+            return 0
+        if reply.status >= 300:
+            raise Refused(self._poster.refusal(reply) + self._advice(reply.status))
+        return len(records)
+
+    def _advice(self, status: int) -> str:
+        if status < 400:
+            return ""
+        if status in (401, 403):
+            return " Check `token` and `headers`."
+        if self._template:
+            return " Check `url` and `body`."
+        return " If `url` takes no JSON arrays by POST, set `body`; for chat and paging, use notify.out."
+
+
+class WebhookSink(OutboxSink[WebhookOut]):
+    """Without `outbox`, `write` returns once its records are confirmed."""
+
+    noun = "requests"
 
     def __init__(self, settings: WebhookOut, context: Context) -> None:
         super().__init__(settings, context)
-        self._url = url = urlsplit(settings.url.get_secret_value())
-        self._target = quote((url.path or "/") + (url.query and f"?{url.query}"), safe="%/?:@!$&'()*+,;=[]")
-        self._name = f"The webhook at {url.scheme}://{url.netloc}"
-        self._backoff = Backoff(self.log, self._name)
-        self._batch_size = settings.batch_size
-        self._tls: ssl.SSLContext | None = None
-        self._headers = {"Content-Type": "application/json", "User-Agent": "oddflow"}
-        if settings.token:
-            self._headers["Authorization"] = f"Bearer {settings.token.get_secret_value()}"
-        self._headers |= {name.title(): value.get_secret_value() for name, value in settings.headers.items()}
+        self._warned = False
+
+    def receivers(self) -> list[Receiver]:
+        return [Webhook(self.settings, self.context.flow)]
 
     def open(self) -> None:
-        if self._url.scheme == "https":
-            self._tls = ssl.create_default_context()
+        self._webhook = Webhook(self.settings, self.context.flow)
+        self._backoff = Backoff(self.log, self._webhook.name)
+        # What waits from before `outbox` was switched off is still sent.
+        self.open_outboxes(self.receivers() if self.settings.outbox or self.copies else [])
 
     def trim(self, batch: Batch) -> pl.DataFrame:
         return batch.wanted(self.settings.only_outliers)
 
     def write(self, batch: Batch) -> None:
         texts = as_json(batch, self.context.flow)
-        while len(part := texts.head(self._batch_size)):
-            status = self._backoff.persist(partial(self._post, f"[{part.str.join(',').item()}]".encode()))
-            if status == 413 and len(part) > 1:
-                self._batch_size = len(part) // 2
-            elif status >= 300:
-                raise RunError(f"{self._name} answered {status}. {_advice(status)}")
-            else:
-                self.count(f"{batch.kind}s sent", len(part))
-                texts = texts.slice(len(part))
+        if self.settings.outbox:
+            self.send(self._messages(texts))
+            return
+        while len(part := texts.head(self._webhook.most)):
+            try:
+                taken = self._backoff.persist(partial(self._webhook.post, part.to_list()))
+                self.count(f"{batch.kind}s sent", taken)
+            except Refused as refusal:
+                raise Refused(f"{refusal} With `outbox: true`, a refusal does not stop the flow.") from None
+            except TemplateError as error:
+                taken = 1
+                self.drop("`body` fails on them")
+                if not self._warned:
+                    self._warned = True
+                    self.log.warning("%s Such records are counted, and not sent.", error)
+            texts = texts.slice(taken)
 
-    def _post(self, body: bytes) -> int:
-        timeout, netloc = self.settings.timeout / SECOND, self._url.netloc
-        connection = (
-            http.client.HTTPSConnection(netloc, timeout=timeout, context=self._tls)
-            if self._tls
-            else http.client.HTTPConnection(netloc, timeout=timeout)
-        )
-        headers = self._headers | {"Idempotency-Key": hashlib.sha256(body).hexdigest()[:32]}
-        try:
-            with contextlib.closing(connection):
-                connection.request("POST", self._target, body, headers)
-                reply = connection.getresponse()
-                reply.close()
-        except ssl.SSLCertVerificationError as error:
-            raise RunError(
-                f"{self._name} is not trusted: {error.verify_message}. SSL_CERT_FILE can name its authority."
-            ) from None
-        except http.client.HTTPException as error:
-            # Its text might repeat the request.
-            raise Unavailable(f"{self._name} gave no HTTP reply ({type(error).__name__}).") from None
-        except OSError as error:
-            raise Unavailable(f"{self._name} cannot be reached: {root_cause(error)}.") from None
-        if is_transient(reply.status):
-            raise Unavailable(f"{self._name} answered {reply.status}.", reply.getheader("Retry-After"))
-        return reply.status
-
-
-def _advice(status: int) -> str:
-    if status < 400:
-        return "Redirects are not followed: set `url` to the final address."
-    return "Check `token` and `headers`." if status in (401, 403) else "Does `url` take JSON arrays by POST?"
+    def _messages(self, texts: pl.Series) -> Iterator[Message]:
+        for start in range(0, len(texts), self._webhook.most):
+            content = texts.slice(start, self._webhook.most).str.join("\n").item()
+            yield Message(_digest(content), 0, content)

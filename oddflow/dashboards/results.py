@@ -1,13 +1,12 @@
 """Where a flow's results are, which is all that dashboards need to know of it."""
 
-import hashlib
-import re
 from dataclasses import dataclass
 
 from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS, quoted
 from oddflow.errors import InputError
 from oddflow.flows.model import Flow
 from oddflow.records.kinds import Kind
+from oddflow.specs.grafana import dashboard_uid
 from oddflow.specs.influxdb import InfluxIn, InfluxOut
 from oddflow.specs.peers import PeerSettings
 
@@ -57,8 +56,4 @@ class Results:
         return query
 
     def uid(self, what: str) -> str:
-        """Up to 40 plain characters, and distinct for each flow."""
-        if self.flow is None:
-            return f"oddflow-{what}"
-        plain = re.sub(r"[^A-Za-z0-9-]", "", self.flow)[:14]
-        return f"oddflow-{what}-{plain}-{hashlib.sha256(self.flow.encode()).hexdigest()[:6]}"
+        return dashboard_uid(self.flow, what)

@@ -66,9 +66,8 @@ def summary(model: type[Settings]) -> str:
 
 
 def takes_and_gives(model: type[Settings]) -> tuple[str, str]:
-    return ", ".join(
-        f"{kind}s" for kind in Kind if kind in model.takes
-    ), f"{model.gives}s" if model.gives else ""
+    takes = ", ".join(f"{kind}s" for kind in Kind if kind in model.takes)
+    return takes, "" if not model.gives else "the same" if model.one_kind else f"{model.gives}s"
 
 
 def node_page(model: type[Settings]) -> str:

@@ -1,6 +1,8 @@
 """From a flow file to a checked `Flow`."""
 
+import contextlib
 import os
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 from typing import Any
@@ -69,6 +71,7 @@ def flow_from(document: Document) -> Flow:
     flow = Flow(
         header.flow, checked, folder, _state(header, checked, folder), header.timezone, header.runtime
     )
+    _complete_settings(flow, document)
     for check in (_check_wires, _check_cycles, _check_ends, _check_retrains):
         check(flow, document)
         document.raise_problems()
@@ -121,6 +124,21 @@ def _node(name: str, entry: Any, names: list[str], document: Document, folder: P
     if need := settings.unmet_need():
         document.complain((*where, "type"), need)
     return FlowNode(name, settings, tuple(dict.fromkeys(wires)))
+
+
+def _complete_settings(flow: Flow, document: Document) -> None:
+    """Give each node what follows from the others."""
+    others = [node.settings for node in flow.nodes.values()]
+    with contextlib.suppress(CycleError):  # reported later
+        for name in TopologicalSorter({name: flow.inputs(name) for name in flow.nodes}).static_order():
+            settings = flow.nodes[name].settings.beside(others)
+            kinds = [kind for upstream in flow.inputs(name) if (kind := flow.nodes[upstream].settings.gives)]
+            try:
+                settings = settings.fed_with(kinds[0]) if kinds else settings
+            except ValueError as error:
+                document.complain(("nodes", name), f"it gets {kinds[0]}s: {error}")
+            flow.nodes[name] = replace(flow.nodes[name], settings=settings)
+    document.raise_problems()
 
 
 def _no_such_node(name: str, names: list[str]) -> str:

@@ -90,8 +90,11 @@ class Flow:
         """As `inputs`, but for a node that reads through detectors, their inputs in their place."""
         if not self.nodes[name].settings.reads_through:
             return self.inputs(name)
+        return self._nearest_readings(name)
+
+    def _nearest_readings(self, name: str) -> list[str]:
         found = []
         for upstream in self.inputs(name):
             gives_readings = self.nodes[upstream].settings.gives == "reading"
-            found += [upstream] if gives_readings else self.inputs(upstream)
+            found += [upstream] if gives_readings else self._nearest_readings(upstream)
         return list(dict.fromkeys(found))

@@ -10,7 +10,7 @@ import logging
 import pkgutil
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -104,6 +104,18 @@ class Health:
     waiting: int
     dropped: int
     grave_incidents: int = 0
+
+
+@dataclass(frozen=True)
+class Backlog:
+    """What one receiver has yet to get from a sink's outbox."""
+
+    receiver: str
+    waiting: int
+    set_aside: int
+    oldest_seconds: float
+    # Why it cannot be reached, or why it last refused a message.
+    problem: str | None
 
 
 class Node(Generic[S]):
@@ -270,6 +282,14 @@ class Sink(Node[S], ABC):
 
     def report(self, health: Health) -> None:
         """Called on the first instance every few seconds and at the end."""
+
+    def backlog(self) -> list[Backlog]:
+        """What waits in its outbox, for `oddflow status`."""
+        return []
+
+    def trials(self) -> list[tuple[str, Callable[[], str]]]:
+        """For `check --send`, on an unopened instance: each receiver's name, and a function that tries it."""
+        return []
 
 
 def build(settings: Settings, context: Context, merger: bool = False, grouper: bool = False) -> Any:

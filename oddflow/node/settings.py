@@ -1,7 +1,7 @@
 """The typed settings of a node: its one declaration, from which validation, schema and help come."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -62,7 +62,7 @@ class Settings(Section):
     pushed: ClassVar[bool] = False
     # A sink of which several instances can write side by side, each its share of the sensors.
     parallel: ClassVar[bool] = False
-    # A sink that holds a single record kind.
+    # A node that takes a single record kind.
     one_kind: ClassVar[bool] = False
     # It gets a record whenever an incident's severity rises, also where `incidents` has `escalate` off.
     sees_escalations: ClassVar[bool] = False
@@ -78,6 +78,14 @@ class Settings(Section):
     def follows_local_time(self) -> bool:
         """Whether its state depends on the flow's time zone."""
         return False
+
+    def fed_with(self, kind: Kind) -> "Settings":
+        """Its settings once the kind of record that it gets is known. May raise `ValueError`."""
+        return self
+
+    def beside(self, others: Sequence["Settings"]) -> Self:
+        """Its settings, completed from those of the flow's other nodes."""
+        return self
 
     def for_summaries(self) -> Self:
         """Its settings for what group actors give, if it also takes the shards' own records."""

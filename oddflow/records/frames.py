@@ -32,7 +32,7 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
-from oddflow.records.compiled import Array
+from oddflow.records.compiled import Array, column
 from oddflow.records.keys import combine_ids, text_ids
 from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Cause, Kind, Mark, Severity
 
@@ -97,6 +97,12 @@ def readings(frame: pl.DataFrame) -> pl.DataFrame:
     key = combine_ids(sid, text_ids(frame["field"]))
     frame = frame.with_columns(sid=pl.Series(sid), key=pl.Series(key))
     return frame.select(pl.col(name).cast(dtype) for name, dtype in SCHEMAS[Kind.READING].items())
+
+
+def as_field(records: pl.DataFrame, field: str) -> pl.DataFrame:
+    """The records as those of another field of their sensors."""
+    ids = np.full(records.height, text_ids(pl.Series([field]))[0])
+    return records.with_columns(field=pl.lit(field), key=pl.Series(combine_ids(column(records, "sid"), ids)))
 
 
 def named(codes: Array, names: pl.Enum) -> pl.Series:

@@ -41,6 +41,16 @@ def split_text(key: str) -> list[str]:
     return list(pl.select(parts).row(0))
 
 
+def tag_value(records: pl.DataFrame, tag: str) -> pl.Expr:
+    """The value of a sensor's tag, for these records; null where it has no such tag."""
+    value = pl.lit(None, pl.String)
+    for joined in records["tag_names"].unique().drop_nulls():
+        if tag in (names := split_text(joined)):
+            part = key_part(pl.col("sensor"), names.index(tag))
+            value = pl.when(pl.col("tag_names") == joined).then(part).otherwise(value)
+    return value
+
+
 def matches(text: pl.Expr, patterns: Sequence[str]) -> pl.Expr:
     """Whether the text fits any pattern, in which `*` is any run of characters and `?` is one."""
     if not patterns:

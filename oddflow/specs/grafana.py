@@ -1,5 +1,6 @@
 """The node that writes annotations to Grafana."""
 
+import hashlib
 import re
 from typing import Annotated
 
@@ -8,6 +9,14 @@ from pydantic import AfterValidator, SecretStr
 from oddflow.node.settings import Duration, Field, HttpUrl, Names, Settings
 from oddflow.records.kinds import Kind
 from oddflow.specs.influxdb import Token
+
+
+def dashboard_uid(flow: str | None, what: str) -> str:
+    """Up to 40 plain characters, and distinct for each flow."""
+    if flow is None:
+        return f"oddflow-{what}"
+    plain = re.sub(r"[^A-Za-z0-9-]", "", flow)[:14]
+    return f"oddflow-{what}-{plain}-{hashlib.sha256(flow.encode()).hexdigest()[:6]}"
 
 
 def _storable(tags: list[str]) -> list[str]:
@@ -21,7 +30,7 @@ def _storable(tags: list[str]) -> list[str]:
 class GrafanaAnnotations(Settings):
     """Marks incidents, changes and warnings in Grafana. An incident is one annotation, and a region once closed.
 
-    While Grafana is down, annotations wait in the flow's state and detection goes on.
+    While Grafana is down, annotations wait in the outbox and detection goes on.
     """
 
     type_name = "grafana.annotations"
@@ -30,6 +39,8 @@ class GrafanaAnnotations(Settings):
     takes = frozenset({Kind.INCIDENT, Kind.CHANGE, Kind.PREDICTION})
     example = {"url": "http://127.0.0.1:3000", "tags": ["boiler-room"]}
     keeps_state = frozenset({"url", "dashboard", "tags", "limit", "per"})
+    state_version = 2
+    migrates_from = frozenset({1})
 
     url: HttpUrl = Field(description="Grafana's address.")
     token: Token = Field(SecretStr(""), description="The token of a service account with the Editor role.")

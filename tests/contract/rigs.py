@@ -16,6 +16,7 @@ from tests.needs import free_port, wait_until
 from tests.push.helpers import post
 from tests.push.test_webhook import Hook
 from tests.servers.grafana import Grafana
+from tests.servers.receivers import Inbox
 
 TICKS = 24
 # By node type. A rig is made with the test's `request`, for fixtures, and with each of its `variants` if it has any.
@@ -165,6 +166,48 @@ class Receiver(SinkRig):
 
     def stored(self):
         return _once_each(self._server.records)
+
+
+@rig("notify.out")
+class Recipient(SinkRig):
+    # News that waits is replaced by later news, so only each incident's last word is certain.
+    one_per_record = False
+
+    def __init__(self, request):
+        self._server = _served(request, Inbox())
+        url = self._server.url.replace("http", "json")
+        self.settings = {"urls": url, "body": "{{ id }} {{ state }}", "max_age": None, "group_wait": "0s"}
+
+    def stored(self):
+        lines = [
+            line.split() for message in self._server.messages for line in message["message"].splitlines()
+        ]
+        return [{"id": incident, "state": state} for incident, state in dict(lines).items()]
+
+
+@rig("alertmanager.out")
+class Alerts(SinkRig):
+    one_per_record = False
+
+    def __init__(self, request):
+        self._server = _served(request, Inbox())
+        self.settings = {"url": self._server.url, "max_age": None}
+
+    def stored(self):
+        alerts = [alert for message in self._server.messages for alert in message]
+        return list({a["labels"]["incident"]: a["labels"] | a["annotations"] for a in alerts}.values())
+
+
+@rig("debug.out")
+class Log(SinkRig):
+    def __init__(self, request):
+        self._log = request.getfixturevalue("caplog")
+        self._log.set_level("INFO", "oddflow.node.node")
+        self._log.clear()
+        self.settings = {"limit": 10_000}
+
+    def stored(self):
+        return _once_each(json.loads(line) for line in self._log.messages)
 
 
 @rig("mqtt.out")

@@ -6,8 +6,7 @@ import pytest
 from grafana_client import GrafanaApi
 from pydantic import ValidationError
 
-from oddflow.connectors.grafana import outbox
-from oddflow.connectors.grafana import sink as sink_module
+from oddflow.connectors.outbox import queue
 from oddflow.errors import RunError
 from oddflow.node import harness
 from oddflow.node.base import Clock
@@ -55,7 +54,7 @@ class Site:
 def site(grafana, monkeypatch):
     site = Site(grafana)
     yield site
-    monkeypatch.setattr(sink_module, "PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(queue, "PATIENCE", 0)
     for sink in site.sinks:
         sink.close()
     site.clear()
@@ -86,6 +85,7 @@ def give(sink, *batches, clock=END):
     for batch in batches:
         sink.write(Batch(batch.kind, batch.origin, sink.trim(batch)))
     sink.advance(clock)
+    sink.flush()
 
 
 def test_an_incident_is_one_annotation_that_becomes_a_region(site):
@@ -178,7 +178,7 @@ def test_the_cap_is_the_same_for_any_batches_and_across_restarts(site):
         state = sink.snapshot()
         sink.close()
         sink = site.sink(state, limit=2)
-    sink.advance(END)
+    give(sink)
     assert contents() == whole and len(whole) == 9
 
 
@@ -188,9 +188,9 @@ def test_annotations_wait_in_the_state_while_grafana_is_down(site, monkeypatch, 
     give(sink, many(3, HOUR), clock=Clock(END.watermark))
     state = sink.snapshot()
     with monkeypatch.context() as impatient:
-        impatient.setattr(sink_module, "PATIENCE_SECONDS", 0.2)
+        impatient.setattr(queue, "PATIENCE", 0.2)
         sink.close()
-    assert sink.counts == {"annotations not sent": 3} and caplog.text.count("Connection refused") == 1
+    assert sink.counts == {"annotations not sent": 3} and "Connection refused" in caplog.text
     site.server.start()
     give(site.sink(state), closing(id="s1", sensor="s1", start=T0 + HOUR, end=T0 + 2 * HOUR))
     assert [one["text"] for one in site.stored()] == ["s0: High", "s1: Was high", "s2: High"]
@@ -201,30 +201,25 @@ def test_a_grafana_that_hangs_does_not_hold_up_the_flow(site):
     site.server.faults.append(lambda request: released.wait(60) and None)
     give(sink, many(3, HOUR), clock=Clock(END.watermark))
     sink.flush()
-    assert len(sink.snapshot().memory["queue"]) == 3
+    assert sink.backlog()[0].waiting == 3
     released.set()
-    sink.advance(END)
+    give(sink)
     assert len(site.stored()) == 3
 
 
-def test_a_full_queue_loses_annotations_only_while_grafana_is_down(site, monkeypatch):
-    monkeypatch.setattr(outbox, "CAPACITY", 4)
-    sink = site.sink()
-    give(sink, many(10, HOUR))
-    assert len(site.stored()) == 10
-    site.server.stop()
-    give(sink, many(10, HOUR, id=list("abcdefghij")), clock=Clock(END.watermark))
-    assert sink.counts["dropped: no room to wait for Grafana"] == 6
-    site.server.start()
-    sink.advance(END)
-    assert len(site.stored()) == 14
+def test_a_graver_incident_updates_its_annotation(site):
+    sink = site.sink(limit=1)
+    give(sink, opening(severity="info"), clock=Clock(T0))
+    give(sink, opening(severity="critical", escalation=True, time=T0 + MINUTE, text="Higher"))
+    (annotation,) = site.stored()
+    assert annotation["text"] == "s: Higher" and "severity:critical" in annotation["tags"]
 
 
 def test_a_refused_annotation_is_counted_and_an_expired_token_is_waited_out(site, caplog):
     sink = site.sink()
     site.server.fail_next(Reply(400, {"message": "bad request data"}), Reply(401, {"message": "Expired"}))
     give(sink, many(3, HOUR))
-    assert sink.counts == {"dropped: refused by Grafana": 1, "annotations sent": 2}
+    assert sink.counts == {"annotations set aside": 1, "annotations sent": 2}
     assert "refused the token: Expired" in caplog.text
 
 

@@ -12,7 +12,12 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2] / ".servers"
-PACKAGES = {"influxd": "influxdb", "mosquitto": "mosquitto", "victoria-metrics": "victoria-metrics"}
+PACKAGES = {
+    "influxd": "influxdb",
+    "mosquitto": "mosquitto",
+    "prometheus-alertmanager": "prometheus-alertmanager",
+    "victoria-metrics": "victoria-metrics",
+}
 
 
 def find(program):

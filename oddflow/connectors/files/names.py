@@ -30,7 +30,10 @@ _SENSORS = [
     f"(tag|channel|source|point|item){_SUFFIX}|name|id",
 ]
 _FIELD = f"(field|metric|parameter|variable|quantity|measurand|measure|signal|property|attribute){_SUFFIX}"
-_LOOSE_FIELD = f"(measurement|type|sensor type|kind|key|channel|tag|param|description|characteristic|observed property){_SUFFIX}|name"
+_LOOSE_FIELD = (
+    "(measurement|type|sensor type|kind|key|channel|tag|param|description|characteristic|observed property)"
+    f"{_SUFFIX}|name"
+)
 _VALUE = (
     "value|values|val|reading|state|result|wert|messwert|valeur|valor|(measure|measured|sensor|metric) value"
 )

@@ -9,9 +9,10 @@ from typing import Any, TypedDict
 import polars as pl
 
 from oddflow.records.frames import Batch
-from oddflow.records.kinds import Kind
+from oddflow.records.kinds import Kind, Severity
 from oddflow.records.times import MILLISECOND
 
+CLOSED = max(Severity) + 1
 _TAGS_BYTES = 500
 _TAG_CHARACTERS = 100
 _TEXT_CHARACTERS = 2000
@@ -20,7 +21,7 @@ _TEXT_CHARACTERS = 2000
 EVENT = pl.Schema(
     dict.fromkeys(("time", "start", "end"), pl.Int64())
     | dict.fromkeys(("origin", "topic", "id", "sensor", "field", "kind", "cause", "text"), pl.String())
-    | {"closes": pl.Boolean()}
+    | {"severity": pl.String(), "closes": pl.Boolean(), "escalation": pl.Boolean()}
 )
 
 
@@ -32,8 +33,8 @@ class Annotation(TypedDict):
     end: int
     tags: list[str]
     text: str
-    # Whether it is newer than any stored under its key. A replayed opening must not undo the closing.
-    replaces: bool
+    # 0 for an opening, which must not undo a closing when it is replayed. Any other replaces what is stored.
+    version: int
 
 
 def events(batch: Batch, span: int) -> pl.DataFrame:
@@ -66,7 +67,8 @@ def events(batch: Batch, span: int) -> pl.DataFrame:
                 ignore_nulls=True,
             ),
         )
-    return frame.with_columns(origin=pl.lit(batch.origin)).match_to_schema(
+    severity = pl.col("severity").cast(pl.String) if "severity" in frame else pl.lit(None, pl.String)
+    return frame.with_columns(origin=pl.lit(batch.origin), severity=severity).match_to_schema(
         EVENT, missing_columns="insert", extra_columns="ignore"
     )
 
@@ -78,23 +80,28 @@ class Composer:
 
     def event(self, event: Mapping[str, Any]) -> Annotation:
         end = (event["end"] or event["time"]) if event["closes"] else event["start"]
-        known = [name for name in ("kind", "cause", "sensor", "field") if event[name] not in (None, "", "*")]
+        known = [
+            name
+            for name in ("severity", "kind", "cause", "sensor", "field")
+            if event[name] not in (None, "", "*")
+        ]
         details = [_pair(name, event[name]) for name in known]
         text = event["text"] or event["kind"] or event["topic"]
         if "sensor" in known:
             text = f"{event['sensor']}: {text}"
         identity = [event["origin"], event["id"]]
-        return self._compose(
-            identity, event["start"], end, [event["topic"], *details], text, bool(event["closes"])
+        version = (
+            CLOSED if event["closes"] else Severity[event["severity"].upper()] if event["escalation"] else 0
         )
+        return self._compose(identity, event["start"], end, [event["topic"], *details], text, version)
 
     def summary(self, span_start: int, first: int, last: int, counts: Mapping[str, int]) -> Annotation:
         parts = [f"{count:,} more {topic}{'s' * (count > 1)}" for topic, count in sorted(counts.items())]
         text = f"Too many to mark one by one: {', '.join(parts)}"
-        return self._compose([span_start], first, last, ["summary"], text, replaces=True)
+        return self._compose([span_start], first, last, ["summary"], text, CLOSED + sum(counts.values()))
 
     def _compose(
-        self, identity: list[Any], start: int, end: int, tags: list[str], text: str, replaces: bool
+        self, identity: list[Any], start: int, end: int, tags: list[str], text: str, version: int
     ) -> Annotation:
         key = "key:" + hashlib.sha256(json.dumps([*self._owner, *identity]).encode()).hexdigest()[:20]
         # Grafana takes time 0 for "now".
@@ -105,7 +112,7 @@ class Composer:
             end=max(end // MILLISECOND, time),
             tags=_fitting([key, tags[0], *self._tags, *tags[1:]]),
             text=html.escape(text[:_TEXT_CHARACTERS]),
-            replaces=replaces,
+            version=version,
         )
 
 

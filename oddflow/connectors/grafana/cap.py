@@ -31,14 +31,18 @@ class Cap:
             name=pl.format("{}/{}", "origin", "id"),
             span=pl.col("time") // self._span * self._span,
         ).sort("time", "sensor", "field", "name")
-        openings = events.filter(pl.col("closes").ne_missing(True))
+        graver = pl.col("escalation").fill_null(False)
+        openings = events.filter(pl.col("closes").ne_missing(True), ~graver)
         for (start, topic), group in openings.group_by("span", "quota", maintain_order=True):
             for event in self._choose(start, topic, group).iter_rows(named=True):
                 if event["closes"] is not None:
                     self._open[event["name"]] = True
                 yield self._composer.event(event)
-        for event in events.filter("closes", _among("name", list(self._open))).iter_rows(named=True):
-            self._open.pop(event["name"], None)
+        for event in events.filter(graver | pl.col("closes"), _among("name", list(self._open))).iter_rows(
+            named=True
+        ):
+            if event["closes"]:
+                self._open.pop(event["name"], None)
             yield self._composer.event(event)
         while len(self._open) > _MOST_OPEN:
             del self._open[next(iter(self._open))]

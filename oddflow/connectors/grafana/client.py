@@ -9,6 +9,7 @@ from grafana_client import GrafanaApi
 from grafana_client.client import GrafanaException
 
 from oddflow.connectors.grafana.annotations import Annotation
+from oddflow.connectors.outbox.message import Refused
 from oddflow.connectors.retry import Unavailable, is_transient, root_cause
 from oddflow.errors import RunError
 from oddflow.specs.grafana import GrafanaAnnotations
@@ -18,10 +19,6 @@ TIMEOUT_SECONDS = 10.0
 
 class Denied(RunError):
     """The token is wrong, has expired or lacks a permission."""
-
-
-class Refused(RunError):
-    """Grafana will not take this request, however often it is sent."""
 
 
 class Client:
@@ -63,7 +60,7 @@ class Client:
         ids = sorted(stored["id"] for stored in found)
         if not ids:
             self._call(api.add_annotation, dict, dashboard_uid=self._settings.dashboard, **content, **words)
-        elif annotation["replaces"]:
+        elif annotation["version"]:
             self._call(api.partial_update_annotation, dict, ids[0], **content, **words)
         # A request that timed out can still be carried out after the search that missed it.
         for twin in ids[1:]:

@@ -1,47 +1,73 @@
 """`grafana.annotations`."""
 
+import json
+from collections.abc import Sequence
+
 import polars as pl
 
-from oddflow.connectors.grafana.annotations import EVENT, Composer, events
+from oddflow.connectors.grafana.annotations import CLOSED, EVENT, Annotation, Composer, events
 from oddflow.connectors.grafana.cap import Cap
-from oddflow.connectors.grafana.client import Client
-from oddflow.connectors.grafana.outbox import Outbox
-from oddflow.node.base import Clock, Context, Sink
+from oddflow.connectors.grafana.client import Client, Denied
+from oddflow.connectors.outbox.message import Message, Receiver
+from oddflow.connectors.outbox.sink import OutboxSink
+from oddflow.connectors.retry import Unavailable
+from oddflow.node.base import Clock, Context
 from oddflow.node.state import State
 from oddflow.records.frames import Batch
 from oddflow.records.times import NEVER
 from oddflow.specs.grafana import GrafanaAnnotations
 
-# How long the end of a run waits for a Grafana that takes nothing.
-PATIENCE_SECONDS = 5.0
 _MOST_HELD = 500_000
 
 
-class AnnotationSink(Sink[GrafanaAnnotations]):
+def _as_message(annotation: Annotation) -> Message:
+    return Message(annotation["key"], annotation["version"], json.dumps(annotation))
+
+
+class Grafana(Receiver):
+    # One annotation on which Grafana always fails must not hold up the rest.
+    ordered = False
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(client.name)
+        self._client = client
+
+    def send(self, messages: Sequence[Message]) -> None:
+        try:
+            self._client.put(json.loads(messages[0].content))
+        except Denied as error:  # A token that has expired can be replaced.
+            raise Unavailable(str(error)) from None
+
+    def trial(self) -> str:
+        self._client.greet()
+        return "answers, and takes the token"
+
+
+class AnnotationSink(OutboxSink[GrafanaAnnotations]):
     """Events are held until the watermark passes, so that the cap sees them in one order however they came."""
+
+    noun = "annotations"
 
     def __init__(self, settings: GrafanaAnnotations, context: Context) -> None:
         super().__init__(settings, context)
         self.frames["held"] = EVENT.to_frame()
         self._client = Client(settings)
-        self._outbox = Outbox(self._client, self.log)
-        self._opened = self._drained = False
+
+    def receivers(self) -> list[Receiver]:
+        return [Grafana(self._client)]
 
     def open(self) -> None:
         settings = self.settings
         composer = Composer(self.context.flow, self.context.node, settings.tags)
         self._cap = Cap(self.memory, composer, settings.limit, settings.per)
-        self._outbox.start()
-        self._opened = True
+        try:
+            self._client.greet()
+        except Unavailable as error:
+            self.log.warning("%s Annotations will wait for it.", error)
+        super().open()
 
     def close(self) -> None:
-        if self._opened:
-            self._drain()
-            if left := len(self._outbox.waiting()):
-                self.count("annotations not sent", left)
-                self.log.warning("%d annotations were not sent. With `state`, the next run sends them.", left)
-        self._opened = False
-        self._outbox.stop()
+        super().close()
         self._client.close()
 
     def trim(self, batch: Batch) -> pl.DataFrame:
@@ -54,28 +80,14 @@ class AnnotationSink(Sink[GrafanaAnnotations]):
         held, until = self.frames["held"], NEVER if clock.final else clock.watermark
         due = held["time"] <= (NEVER if held.height > _MOST_HELD else until)
         self.frames["held"] = held.filter(~due)
-        for annotation in [
-            *(self._cap.admit(held.filter(due)) if due.any() else ()),
-            *self._cap.summaries(until),
-        ]:
-            self._outbox.add(annotation)
-            self._drained = False
-        if clock.final:
-            self._drain()
-        self.counts.update(self._outbox.take_counts())
-
-    def snapshot(self) -> State:
-        state = super().snapshot()
-        state.memory["queue"] = self._outbox.waiting()
-        return state
+        marked = self._cap.admit(held.filter(due)) if due.any() else ()
+        self.send(map(_as_message, [*marked, *self._cap.summaries(until)]))
+        super().advance(clock)
 
     def restore(self, state: State) -> None:
         super().restore(state)
+        # Version 1 had no severities, and kept what waited in its memory.
+        self.frames["held"] = self.frames["held"].match_to_schema(EVENT, missing_columns="insert")
         for annotation in self.memory.pop("queue", ()):
-            self._outbox.add(annotation)
-
-    def _drain(self) -> None:
-        if not self._drained:
-            self._outbox.drain(PATIENCE_SECONDS)
-        self._drained = True
-        self.counts.update(self._outbox.take_counts())
+            annotation["version"] = CLOSED * annotation.pop("replaces")
+            self.copies.setdefault(0, []).append(_as_message(annotation))

@@ -13,7 +13,7 @@ from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column, kernel, kernel_helper
 from oddflow.records.frames import Batch
-from oddflow.records.keys import combine_ids, key_part, split_text, text_ids
+from oddflow.records.keys import combine_ids, split_text, tag_value, text_ids
 from oddflow.records.kinds import Kind
 from oddflow.records.times import HOUR, MIN_TIME, NEVER
 from oddflow.specs.peers import PeerSettings
@@ -101,18 +101,14 @@ class Summariser(Processor[PeerSettings]):
         groups = text_ids(labels["field"])
         # Fields of different measurements are different things, whatever they are called.
         for tag in ("_measurement", *self.settings.group):
-            value = pl.lit("")
-            for joined in labels["tag_names"].unique():
-                if tag in (names := split_text(joined)):
-                    part = key_part(pl.col("sensor"), names.index(tag))
-                    value = pl.when(pl.col("tag_names") == joined).then(part).otherwise(value)
-                elif tag in self.settings.group and tag not in self._missing_tags:
+            for joined in labels["tag_names"].unique() if tag in self.settings.group else ():
+                if tag not in (names := split_text(joined)) and tag not in self._missing_tags:
                     self._missing_tags.add(tag)
                     self.log.warning(
                         "sensors with the tags %s have no tag '%s', and are grouped as if it were empty.%s",
                         ", ".join(names), tag, suggestion(tag, names),
                     )  # fmt: skip
-            groups = combine_ids(groups, text_ids(labels.with_columns(value=value)["value"]))
+            groups = combine_ids(groups, text_ids(labels.with_columns(value=tag_value(labels, tag))["value"]))
         return groups
 
 

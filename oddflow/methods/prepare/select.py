@@ -7,7 +7,7 @@ import polars as pl
 from oddflow.node.base import Clock, Processor
 from oddflow.records import frames
 from oddflow.records.frames import Batch
-from oddflow.records.keys import key_part, matches, split_text
+from oddflow.records.keys import matches, tag_value
 from oddflow.records.kinds import Kind
 from oddflow.specs.prepare import Patterns, Select
 
@@ -24,19 +24,9 @@ class Selector(Processor[Select]):
 
 
 def _fits(readings: pl.DataFrame, patterns: Patterns, default: bool) -> pl.Expr:
-    tests = [_has_tag(readings, tag, values) for tag, values in patterns.tags.items()]
+    tests = [matches(tag_value(readings, tag), values) for tag, values in patterns.tags.items()]
     if patterns.sensors:
         tests.append(matches(pl.col("sensor"), patterns.sensors))
     if patterns.fields:
         tests.append(matches(pl.col("field"), patterns.fields))
     return pl.all_horizontal(tests) if tests else pl.lit(default)
-
-
-def _has_tag(readings: pl.DataFrame, tag: str, patterns: list[str]) -> pl.Expr:
-    fits = pl.lit(False)
-    for joined in readings["tag_names"].unique():
-        if tag in (names := split_text(joined)):
-            fits |= (pl.col("tag_names") == joined) & matches(
-                key_part(pl.col("sensor"), names.index(tag)), patterns
-            )
-    return fits

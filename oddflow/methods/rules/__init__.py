@@ -1,0 +1,1 @@
+"""Nodes that work by the expressions in a flow."""
