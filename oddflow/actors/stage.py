@@ -9,6 +9,7 @@ import polars as pl
 
 from oddflow.actors.backend import Actor
 from oddflow.actors.checkpoints import SENSOR_REGISTRY
+from oddflow.actors.monitor import Monitor
 from oddflow.actors.output import Output
 from oddflow.actors.sensor_registry import SensorRegistry
 from oddflow.actors.supervisor import FitClient
@@ -65,10 +66,16 @@ class Stage(Worker):
         self._trimmers = {
             task.name: setup.build(task) for _, task in self._exports if task.settings.role == "sink"
         }
-        fitted = {task.node: self._processor(task) for task in self.tasks if task.settings.fitted}
-        self._fits = FitClient(supervisor, index, fitted) if supervisor and fitted else None
+        fitted = {
+            task.node: self._processor(task)
+            for task in self.tasks
+            if task.settings.fitted and (layer is Layer.GROUP) == bool(task.settings.grouper)
+        }
+        self._fits = FitClient(supervisor, (layer, index), fitted) if supervisor and fitted else None
         self._clocks = {task.name: Clock(MIN_TIME) for task in plan.layer(Layer.SOURCE) if self._registry}
         self._watermarks: dict[str, int] = {}
+        sensors = self._registry.sensors if self._registry else None
+        self._monitor = Monitor(plan, self.nodes, sensors, instances, setup.charts)
 
     def step(self, step: Step, *transfers: list[Output]) -> Report | list[Any]:
         """The step's report, then what goes to each of its receivers, if it has any."""
@@ -81,6 +88,9 @@ class Stage(Worker):
                     self._run(task, step, outputs)
             if self._fits:
                 self._fits.send()
+            for output in outputs.values():
+                if output.consumer is None:
+                    self._monitor.see(output.task, output.frame, output.clock)
             exported = self._export(outputs)
         report = self.report()
         report.final = all(clock.final for clock in self._clocks.values())
@@ -91,6 +101,10 @@ class Stage(Worker):
     def inspect(self, sid: int) -> dict[str, list[dict[str, Any]]]:
         processors = [node for node in self.nodes.values() if isinstance(node, Processor)]
         return {node.context.node: found for node in processors if (found := node.inspect(sid))}
+
+    def ask(self, question: str, *arguments: Any) -> Any:
+        """The answer of one of `Monitor`'s methods."""
+        return getattr(self._monitor, question)(*arguments)
 
     def some_sensors(self) -> list[str]:
         return self._registry.sensors.labels["sensor"].head(3).to_list() if self._registry else []

@@ -1,16 +1,17 @@
-"""Serves a run's `/health`, `/metrics` (Prometheus) and `/status`."""
+"""Serves a run's `/health`, `/metrics` (Prometheus) and `/status`, and hands other requests to the console."""
 
 import contextlib
 import json
+import logging
 import socket
 import socketserver
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
 from http.server import BaseHTTPRequestHandler
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, parse_qsl, urlsplit
 
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -23,6 +24,13 @@ from oddflow.flows.model import Flow
 
 # Even an idle flow steps several times a second; one that has not for this long is stuck behind a server.
 STALLED_SECONDS = 120.0
+MOST_BODY_BYTES = 2**21
+_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+
+# A status, a body and its type.
+Answer = tuple[int, bytes, str]
+# Takes a path, a query, headers, and the body of a POST.
+Pages = Callable[[str, Mapping[str, str], Mapping[str, str], bytes | None], Answer]
 
 
 def condition(run: Run) -> str:
@@ -100,10 +108,10 @@ class _Server(socketserver.ThreadingTCPServer):
     # Not HTTPServer, which asks DNS for this machine's name.
     allow_reuse_address = daemon_threads = True
 
-    def __init__(self, run: Run) -> None:
-        runtime = run.flow.runtime
+    def __init__(self, run: Run, pages: Pages, port: int) -> None:
+        self.pages, runtime = pages, run.flow.runtime
         self.address_family = socket.AF_INET6 if ":" in runtime.status_host else socket.AF_INET
-        super().__init__((runtime.status_host, runtime.status_port), _Handler)
+        super().__init__((runtime.status_host, port), _Handler)
         self.run = run
         self.metrics = CollectorRegistry()
         self.metrics.register(_Metrics(run))
@@ -131,7 +139,18 @@ class _Handler(BaseHTTPRequestHandler):
             except OddflowError as error:
                 self._send_json(503, {"error": str(error)})
         else:
-            self._send_json(404, {"error": "the routes are /health, /metrics and /status"})
+            self._send_page(None)
+
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "")
+        if length.isdecimal() and int(length) <= MOST_BODY_BYTES:
+            self._send_page(self.rfile.read(int(length)))
+        else:
+            self._send_json(413, {"error": f"a body needs a Content-Length of at most {MOST_BODY_BYTES:,}"})
+
+    def _send_page(self, body: bytes | None) -> None:
+        url, headers = urlsplit(self.path), {name.lower(): value for name, value in self.headers.items()}
+        self._send(*self.server.pages(url.path, dict(parse_qsl(url.query)), headers, body))
 
     def log_message(self, format: str, *args: Any) -> None:
         """Scrapes would fill the log."""
@@ -160,15 +179,19 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(status)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
+        self.send_header("Content-Security-Policy", _POLICY)
+        self.send_header("X-Content-Type-Options", "nosniff")
+        self.send_header("Cache-Control", "no-store")
         self.end_headers()
         self.wfile.write(body)
 
 
 @contextlib.contextmanager
-def serving_status(run: Run, as_written: Flow | None = None) -> Iterator[None]:
-    host, port = run.flow.runtime.status_host, run.flow.runtime.status_port
+def serving_status(run: Run, as_written: Flow | None, pages: Pages, last_port: int) -> Iterator[int]:
+    """Gives the port. Where the flow names none, it is `last_port`, or a free one if that is 0."""
+    host, port = run.flow.runtime.status_host, run.flow.runtime.status_port or last_port
     try:
-        server = _Server(run)
+        server = _Server(run, pages, port)
     except OSError as error:
         raise RunError(f"runtime.status_port: cannot listen on {host}:{port}: {error.strerror}") from error
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
@@ -176,6 +199,7 @@ def serving_status(run: Run, as_written: Flow | None = None) -> Iterator[None]:
     file = address_file(as_written or run.flow)
 
     def announce() -> None:
+        logging.getLogger(__name__).info("console: http://%s/", address)
         # Only once the state is this run's, or a refused run would overwrite the address of the one that has it.
         with contextlib.suppress(OSError):
             file.unlink(missing_ok=True)
@@ -187,4 +211,4 @@ def serving_status(run: Run, as_written: Flow | None = None) -> Iterator[None]:
         threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
         cleanup.callback(server.shutdown)
         run.on_start = announce
-        yield
+        yield server.server_address[1]

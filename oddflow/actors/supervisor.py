@@ -5,7 +5,7 @@ import itertools
 import logging
 import threading
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from oddflow.actors.backend import Actor, ActorLost, Backend
@@ -28,8 +28,8 @@ class Supervisor:
         self._share = max(2, JOBS_PER_RETRAINER * retrainers // len(setup.routing))
         self._queue: list[tuple[bool, int, FitJob]] = []
         self._arrival = itertools.count()
-        self._askers: dict[tuple[str, str], list[int]] = {}
-        self._answers: dict[int, list[FitResult]] = defaultdict(list)
+        self._askers: dict[tuple[str, str], list[Hashable]] = {}
+        self._answers: dict[Hashable, list[FitResult]] = defaultdict(list)
         self._changed = threading.Condition()
         self._closed = False
         self._retrainers: dict[int, Actor] = {}
@@ -40,7 +40,7 @@ class Supervisor:
         """How many jobs one shard may have outstanding."""
         return self._share
 
-    def submit(self, shard: int, jobs: list[FitJob]) -> None:
+    def submit(self, shard: Hashable, jobs: list[FitJob]) -> None:
         with self._changed:
             for job in jobs:
                 askers = self._askers.setdefault((job.node, job.id), [])
@@ -49,7 +49,7 @@ class Supervisor:
                 askers.append(shard)
             self._changed.notify_all()
 
-    def collect(self, shard: int, seconds: float) -> list[FitResult]:
+    def collect(self, shard: Hashable, seconds: float) -> list[FitResult]:
         with self._changed:
             self._changed.wait_for(lambda: self._answers[shard], seconds)
             return self._answers.pop(shard)
@@ -101,7 +101,7 @@ class Supervisor:
 class FitClient:
     """A shard's side of the exchange."""
 
-    def __init__(self, supervisor: Actor, shard: int, nodes: Mapping[str, Processor[Any]]) -> None:
+    def __init__(self, supervisor: Actor, shard: Hashable, nodes: Mapping[str, Processor[Any]]) -> None:
         self._supervisor = supervisor
         self._shard = shard
         self._nodes = dict(nodes)

@@ -24,6 +24,7 @@ from oddflow.node.base import Backlog, Clock, Context, Node, Sink, build
 from oddflow.node.commands import Command, Commands
 from oddflow.node.state import State, merge
 from oddflow.records.compiled import Array
+from oddflow.records.kinds import Kind
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,17 @@ class Setup:
             folder=self.work_folder / task.node,
             continued=self.continued,
             summary_interval=task.summary_interval,
+            further_columns=Kind.PREDICTION in kinds and self._has_further_columns(task),
             index=index,
             instances=instances,
+        )
+
+    def _has_further_columns(self, task: Task) -> bool:
+        inputs = [self.plan.tasks[name] for name in task.inputs]
+        return any(
+            upstream.settings.further_columns or self._has_further_columns(upstream)
+            for upstream in inputs
+            if upstream.settings.gives is Kind.PREDICTION
         )
 
     def build(self, task: Task, index: int = 0, instances: int = 1) -> Any:

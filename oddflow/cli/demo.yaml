@@ -15,6 +15,34 @@ nodes:
   peers:
     type: detect.peers
     wires: [incidents]
+  battery:
+    type: simulate.in
+    name: battery
+    sensors: 1
+    fields: charge
+    readings: 4000
+    fault_rate: 0
+    wear: -8
+    wires: [battery-low]
+  battery-low:
+    type: predict.limit
+    below: 20
+    horizon: 2d
+    wires: [incidents]
+  filter:
+    type: simulate.in
+    name: filter
+    sensors: 1
+    fields: resistance
+    readings: 4000
+    fault_rate: 0
+    wear: 30
+    wires: [filter-clogged]
+  filter-clogged:
+    type: predict.limit
+    above: 400
+    horizon: 2d
+    wires: [incidents]
   incidents:
     type: incidents
     escalate: true

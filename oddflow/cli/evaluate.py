@@ -36,9 +36,16 @@ def evaluate(
     time: scan_flow.TimeFlag = None,
     sensor: scan_flow.SensorFlag = None,
     fields: scan_flow.FieldsFlag = None,
+    predictor: Annotated[
+        Literal["limit", "failure", "predict.limit", "predict.failure"] | None,
+        typer.Option(help="Score this predictor instead, with --set for its settings. It needs no labels."),
+    ] = None,
 ) -> None:
     """Score a detector against labels: by reading, by event and by NAB's standard profile."""
     reader = scan_flow.reader_settings(files, time, sensor, fields)
+    if predictor:
+        _evaluate_predictor(reader, f"predict.{predictor.removeprefix('predict.')}", assignments or [])
+        return
     flow = _judged_flow(scan_flow.scan_nodes(reader, detector, assignments))
     history = _history(flow, labels, windows)
 
@@ -66,6 +73,29 @@ def evaluate(
             ),
         ]
     )
+
+
+def _evaluate_predictor(reader: dict[str, Any], type_name: str, assignments: list[str]) -> None:
+    from oddflow.evaluation.predictions import score_flow
+    from oddflow.records.times import rough_duration
+
+    pairs = (
+        scan_flow.assignment("--set", entry, node_types()[type_name].model_fields) for entry in assignments
+    )
+    predict = {"type": type_name} | {key: scan_flow.setting_value(key, text) for key, text in pairs}
+    source = {"type": "file.in", **reader, "wires": ["predict"]}
+    scored = score_flow(scan_flow.flow_of("evaluate", {"readings": source, "predict": predict}))
+    rows = [
+        ("timely", f"{scored.timely} of {scored.events} events had a warning 0.25 to 2 horizons before"),
+        ("false", f"{scored.false} of {scored.warnings} warnings came earlier, or with no event"),
+        (
+            "lead",
+            "none" if scored.median_lead is None else f"{rough_duration(scored.median_lead)} in the median",
+        ),
+        ("point", f"F1 {scored.f1:.3f} for an event within the horizon"),
+    ]
+    held = [] if scored.coverage is None else [("interval", f"holds {scored.coverage:.0%} of the true times")]
+    print_table(rows + held)
 
 
 def tune(

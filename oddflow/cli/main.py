@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from oddflow.cli import cases, demo, describe, evaluate, grafana, init, output, run, scan, status
+from oddflow.cli import cases, demo, describe, evaluate, feedback, grafana, init, output, run, scan, status
 from oddflow.errors import OddflowError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -25,6 +25,13 @@ for command in (
     evaluate.evaluate,
     evaluate.tune,
     status.status,
+    feedback.incidents,
+    feedback.explain,
+    feedback.ack,
+    feedback.false_alarm,
+    feedback.mute,
+    feedback.reset,
+    feedback.feedback,
     grafana.grafana,
 ):
     app.command()(command)

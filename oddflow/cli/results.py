@@ -69,7 +69,9 @@ class Results:
             print("No reading was scored: every series ends before the detector has warmed up.")
 
     def write_report(self, path: Path, title: str) -> None:
-        joined = {kind: pl.concat(frames) if (frames := self.of(kind)) else None for kind in RESULTS}
+        joined = {
+            kind: pl.concat(frames, how="diagonal") if (frames := self.of(kind)) else None for kind in RESULTS
+        }
         try:
             write_report(
                 path,

@@ -20,6 +20,9 @@ def run(
     watch: Annotated[
         bool, typer.Option("--watch", help="Apply edits of the flow file while it runs.")
     ] = False,
+    edit: Annotated[
+        bool, typer.Option("--edit", help="Let the console edit the flow file. Implies --watch.")
+    ] = False,
     log_format: Annotated[
         LogFormat, typer.Option(help="How the log and the summary are written.")
     ] = LogFormat.PLAIN,
@@ -30,15 +33,16 @@ def run(
         raise InputError("--local and --address exclude each other")
     flow = load_flow(path)
 
-    from oddflow.actors.status_server import serving_status
     from oddflow.cli.running import Session, print_summary
     from oddflow.cli.watch import run_watching
+    from oddflow.console.routes import Console
 
+    console = Console(path if edit else None)
     with Session(local, address).opened() as session:
-        if watch:
-            current = run_watching(session, path, flow)
+        if watch or edit:
+            current = run_watching(session, path, flow, console)
         else:
             current = session.prepare(flow)
-            with serving_status(current):
+            with console.serving(current):
                 current.execute()
     print_summary(current)

@@ -2,16 +2,14 @@
 
 import json
 from typing import Annotated, Any
-from urllib.parse import urlencode
 
 import typer
 
-from oddflow.actors.address import address_file
+from oddflow.cli.client import ask
 from oddflow.cli.describe import FlowFile
 from oddflow.cli.output import count_text, print_table, printable
 from oddflow.errors import RunError
 from oddflow.flows.loader import load_unconnected
-from oddflow.flows.model import Flow
 from oddflow.records.times import MILLISECOND, SECOND, format_duration, format_moment, rough_duration
 
 
@@ -22,11 +20,7 @@ def status(
 ) -> None:
     """Show how a running flow is doing, or one of its sensors."""
     flow = load_unconnected(path, needs_state=True)
-    answer = _ask(flow, sensor)
-    if answer is None:
-        raise RunError(f"the flow '{flow.name}' is not running on this machine.{_last_checkpoint(flow)}")
-    if "error" in answer:
-        raise RunError(answer["error"])
+    answer = ask(flow, "/status", None, **({"sensor": sensor} if sensor else {}))
     if sensor is not None and not answer["nodes"]:
         known = (
             f". Known keys include {', '.join(map(repr, keys))}" if (keys := answer.get("examples")) else ""
@@ -40,34 +34,7 @@ def status(
         _print_flow(answer)
     else:
         print(f"{flow.name}: sensor {printable(sensor)}")
-        print_table(
-            [(f"  {node}", _facts(unit)) for node, units in answer["nodes"].items() for unit in units]
-        )
-
-
-def _ask(flow: Flow, sensor: str | None) -> dict[str, Any] | None:
-    from http.client import HTTPConnection, HTTPException
-
-    try:
-        connection = HTTPConnection(address_file(flow).read_text(), timeout=60)
-        connection.request("GET", "/status" + (f"?{urlencode({'sensor': sensor})}" if sensor else ""))
-        answer = json.load(connection.getresponse())
-    except (OSError, ValueError, HTTPException):
-        return None
-    # The port of a run that was killed may have gone to another.
-    return answer if isinstance(answer, dict) and answer.get("flow", flow.name) == flow.name else None
-
-
-def _last_checkpoint(flow: Flow) -> str:
-    from oddflow.actors.checkpoints import Checkpoints
-    from oddflow.actors.store import Store
-
-    last = next(Checkpoints(Store(flow.state)).newest_first(), None) if flow.state else None
-    return (
-        f" Its last checkpoint, of {format_moment(last.time)}, holds {last.sensors:,} sensors."
-        if last
-        else ""
-    )
+        print_table([(f"  {node}", facts(unit)) for node, units in answer["nodes"].items() for unit in units])
 
 
 def _print_flow(answer: dict[str, Any]) -> None:
@@ -93,13 +60,15 @@ def _outbox_text(outbox: dict[str, Any]) -> str:
     return f"{text}, {outbox['set_aside']:,} set aside. {outbox['problem'] or ''}".strip()
 
 
-def _facts(unit: dict[str, Any]) -> str:
+def facts(unit: dict[str, Any]) -> str:
     def shown(name: str, value: Any) -> str:
         if isinstance(value, int) and name.endswith("interval"):
             step = SECOND if value >= SECOND else MILLISECOND
             return format_duration(round(value / step) * step)
         if isinstance(value, int) and name.endswith(("last_reading", "since", "start", "time")):
             return format_moment(value)
+        if isinstance(value, list):
+            return " to ".join(shown(name, item) for item in value)
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     return ", ".join(

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from oddflow.actors.run import Run
-from oddflow.actors.status_server import serving_status
 from oddflow.cli.output import log
 from oddflow.cli.running import Session
+from oddflow.console.routes import Console
 from oddflow.errors import InputError, OddflowError
 from oddflow.flows.loader import load_flow
 from oddflow.flows.model import Flow
@@ -51,7 +51,7 @@ class _Watcher:
             self.edit = self.latest = flow
 
 
-def run_watching(session: Session, path: Path, flow: Flow) -> Run:
+def run_watching(session: Session, path: Path, flow: Flow, console: Console) -> Run:
     watcher = _Watcher(path, flow)
     last_good: Flow | None = None
     with tempfile.TemporaryDirectory(prefix="oddflow-") as scratch:
@@ -60,7 +60,7 @@ def run_watching(session: Session, path: Path, flow: Flow) -> Run:
             with_state = replace(flow, state=flow.state or f"{scratch}/{flow.name}")
             current = session.prepare(with_state, watcher.edited, scratch_state=flow.state is None)
             try:
-                with serving_status(current, flow):
+                with console.serving(current, flow):
                     current.execute()
             except OddflowError as error:
                 if last_good is None or current.totals.flowing_since or session.signalled:

@@ -251,12 +251,20 @@ def _sensor(results: Results) -> Json:
             **parts.red_from(1),
         ),
         graph(
-            "Probability of an outlier to come",
+            "Probability of trouble to come",
             "From the flow's predict nodes, if it has any.",
             target(f'SELECT max("probability") {predictions} {by_field}', alias="$tag_field"),
             unit="percentunit",
             min=0,
             max=1,
+        ),
+        table(
+            "What became of the predictions",
+            "Each event that predict.limit or predict.failure foresaw or missed, and each false warning.",
+            f'SELECT "outcome", "field", "lead_seconds" {predictions} AND "outcome" =~ /./ '
+            "ORDER BY time DESC LIMIT 200",
+            24,
+            "Time",
         ),
         table(
             "Incidents",

@@ -13,7 +13,7 @@ from oddflow.node.base import Chunk, Clock, Context, Sink, Source, build
 from oddflow.node.settings import Settings
 from oddflow.records import frames
 from oddflow.records.frames import Batch
-from oddflow.records.kinds import COLUMNS, Kind
+from oddflow.records.kinds import Kind
 from oddflow.records.times import MIN_TIME
 
 
@@ -90,7 +90,6 @@ def kinds_at(flow: Flow, name: str) -> list[Kind]:
 
 
 def _public(batches: list[Batch], kinds: list[Kind]) -> pl.DataFrame:
-    parts = [
-        frames.gather(batches, kind).select(COLUMNS[kind]).cast({frames.MARKS: pl.String}) for kind in kinds
-    ]
+    blanks = [Batch(kind, "", frames.empty(kind)) for kind in kinds]
+    parts = [batch.public().cast({frames.MARKS: pl.String}) for batch in (*blanks, *batches)]
     return pl.concat(parts, how="diagonal")

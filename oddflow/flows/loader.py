@@ -18,7 +18,10 @@ from oddflow.records.kinds import Kind
 
 
 def load_flow(path: Path) -> Flow:
-    document = read_document(path)
+    return checked_flow(read_document(path))
+
+
+def checked_flow(document: Document) -> Flow:
     flow = flow_from(document)
     for name, reason in overwrites(flow):
         document.complain(("nodes", name, "path"), reason)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, SecretStr
 
 from oddflow.node.settings import Duration, Field, Names, Section, Settings, TimeZone
 
@@ -44,8 +44,16 @@ class Runtime(Section):
         2_000_000, ge=1, description="Readings of further sensors are refused, counted and reported."
     )
     max_fields: int = Field(20_000, ge=1, description="The same for the fields of one sensor.")
-    status_host: str = Field("127.0.0.1", description="Where `/metrics`, `/health` and `/status` are served.")
+    status_host: str = Field(
+        "127.0.0.1", description="Where the console, `/metrics`, `/health` and `/status` are served."
+    )
     status_port: int = Field(0, ge=0, le=65535, description="Their port; 0 takes a free one.")
+    status_token: SecretStr = Field(
+        SecretStr(""), description="The console's token, needed anywhere but on loopback."
+    )
+    status_names: Names = Field(
+        [], description="Host names under which the console is opened, beside addresses."
+    )
 
     def batch_for(self, shards: int) -> int:
         """Every step costs each shard a fixed time. One source actor makes the batch, which limits it."""

@@ -50,6 +50,8 @@ class Context:
     continued: bool = False
     # The longest `summary_interval` of the nodes that are wired to this one beside others.
     summary_interval: int = 0
+    # Some node of the flow that leads to this one gives predictions with `FURTHER_COLUMNS`.
+    further_columns: bool = False
     # Which of how many instances this is.
     index: int = 0
     instances: int = 1

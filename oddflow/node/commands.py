@@ -73,6 +73,16 @@ class Commands:
     def of(self, action: Action) -> list[Command]:
         return self._by_action.get(action, [])
 
+    def listed(self) -> list[dict[str, Any]]:
+        """The log as people see it."""
+        shown = ("number", "action", "sensor", "fields", "incident", "start", "end", "via", "note")
+        return [
+            {name: getattr(command, name) for name in shown}
+            | {"given_time": command.given, "undone": command.number in self.undone}
+            for command in self.log
+            if command.action != Action.UNDO
+        ]
+
     def silences(self, incident: str, sensor: str, field: str, time: int) -> bool:
         """Whether a person has asked to hear no more of this incident at this event time."""
         commands = [*self._by_incident.get(incident, ()), *self.mutes_of(sensor, field)]

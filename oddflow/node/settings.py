@@ -66,6 +66,8 @@ class Settings(Section):
     one_kind: ClassVar[bool] = False
     # It gets a record whenever an incident's severity rises, also where `incidents` has `escalate` off.
     sees_escalations: ClassVar[bool] = False
+    # Its predictions have `FURTHER_COLUMNS` too.
+    further_columns: ClassVar[bool] = False
     # A processor that asks for fits in the retrain actors.
     fitted: ClassVar[bool] = False
     # When wired from a detector, it gets the readings that the detector gets, and runs before it.

@@ -86,3 +86,10 @@ def column(frame: pl.DataFrame, name: str) -> Array:
     Read-only arrays would make every kernel compile twice.
     """
     return np.ascontiguousarray(frame[name].to_numpy(writable=True))
+
+
+def read_only(values: pl.Series) -> Array:
+    """Without a copy where possible, and always read-only, so that a kernel is compiled once."""
+    array = values.to_numpy()
+    array.flags.writeable = False
+    return array

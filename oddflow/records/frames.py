@@ -34,7 +34,7 @@ import polars as pl
 
 from oddflow.records.compiled import Array, column
 from oddflow.records.keys import combine_ids, text_ids
-from oddflow.records.kinds import COLUMNS, TIME_COLUMNS, Cause, Kind, Mark, Severity
+from oddflow.records.kinds import COLUMNS, FURTHER_COLUMNS, TIME_COLUMNS, Cause, Kind, Mark, Severity
 
 
 def _enum(codes: Iterable[IntEnum]) -> pl.Enum:
@@ -44,20 +44,23 @@ def _enum(codes: Iterable[IntEnum]) -> pl.Enum:
 MARKS = _enum(Mark)
 CAUSES = _enum(Cause)
 SEVERITIES = _enum(Severity)
+OUTCOMES = pl.Enum(["none", "foreseen", "missed", "false"])
 IDENTITY = ("tag_names", "sid", "key")
 
 _TYPES: dict[str, pl.DataType] = {
     **dict.fromkeys(TIME_COLUMNS, pl.Int64()),
     **dict.fromkeys(("sensor", "field", "tag_names", "id", "state", "kind", "cause", "text"), pl.String()),
     **dict.fromkeys(("value", "expected", "lower", "upper", "score"), pl.Float64()),
-    **dict.fromkeys(("distance", "probability", "peak_score"), pl.Float64()),
+    **dict.fromkeys(("distance", "probability", "peak_score", "limit", "lead_seconds"), pl.Float64()),
     "severity": pl.String(),
+    "outcome": OUTCOMES,
     **dict.fromkeys(("outlier", "warning"), pl.Boolean()),
     **dict.fromkeys(("sid", "key"), pl.UInt64()),
 }
 SCHEMAS = {kind: {name: _TYPES[name] for name in (*names, *IDENTITY)} for kind, names in COLUMNS.items()}
 SCHEMAS[Kind.VERDICT]["kind"] = MARKS
 SCHEMAS[Kind.INCIDENT] |= dict.fromkeys(("escalation", "withheld"), pl.Boolean())
+FURTHER_SCHEMA = SCHEMAS[Kind.PREDICTION] | {name: _TYPES[name] for name in FURTHER_COLUMNS}
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,11 @@ class Batch:
     kind: Kind
     origin: str  # the node that gave it
     frame: pl.DataFrame
+
+    def public(self) -> pl.DataFrame:
+        """The columns that sinks store."""
+        further = FURTHER_COLUMNS if self.kind is Kind.PREDICTION and "outcome" in self.frame else ()
+        return self.frame.select(*COLUMNS[self.kind], *further).cast({OUTCOMES: pl.String})
 
     def wanted(self, only_outliers: bool) -> pl.DataFrame:
         """All records, or of verdicts only the outliers and of predictions only the warnings."""

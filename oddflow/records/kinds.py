@@ -66,4 +66,6 @@ COLUMNS: dict[Kind, tuple[str, ...]] = {
         *("kind", "cause", "peak_score", "text", "severity"),
     ),
 }
-TIME_COLUMNS = frozenset({"time", "target_time", "start", "end"})
+# What the predictors of wear add to a prediction.
+FURTHER_COLUMNS = ("earliest", "latest", "value", "limit", "outcome", "lead_seconds")
+TIME_COLUMNS = frozenset({"time", "target_time", "start", "end", "earliest", "latest"})

@@ -17,6 +17,7 @@ from oddflow.records.times import rough_duration
 from oddflow.report import chart, findings
 from oddflow.report.axes import local, time_ticks
 from oddflow.report.findings import HINTS, Window, collect, plain
+from oddflow.report.projections import projections
 
 SHOWN_INCIDENTS, LISTED_INCIDENTS = 6, 200
 LISTED_NOTES, RANKED_SENSORS = 50, 10
@@ -62,7 +63,11 @@ def write_report(
     if changes is not None or retrains:
         figures["retrain"] = retrains
     if predictions is not None:
-        figures["warning"] = collect(warned.select(pl.len())).item()
+        figures["warning"] = (
+            ranked.filter(kind="warning").height
+            if incidents is not None
+            else collect(warned.select(pl.len())).item()
+        )
 
     page = _template(zone).render(
         title=title,
@@ -81,6 +86,7 @@ def write_report(
         ranking=findings.health(plain(peers, Kind.VERDICT)).head(RANKED_SENSORS).to_dicts(),
         shown=SHOWN_INCIDENTS,
         cards=cards,
+        projections=[] if predictions is None else projections(predictions, zone),
         anchors={card["sensor"]: index for index, card in enumerate(cards, 1)},
         notes=notes[:LISTED_NOTES],
         more_notes=len(notes[LISTED_NOTES:]),

@@ -18,12 +18,12 @@ from pydantic import (
 )
 
 from oddflow.node.settings import Duration, Field, HttpUrl, Settings
-from oddflow.records.kinds import COLUMNS, RESULTS, Kind
+from oddflow.records.kinds import COLUMNS, FURTHER_COLUMNS, RESULTS, Kind
 from oddflow.records.times import format_moment
 from oddflow.specs.influxdb import Token
 
 _NAMES = list(
-    dict.fromkeys(["record_id", "record", "flow", "node", *(name for kind in Kind for name in COLUMNS[kind])])
+    dict.fromkeys(["record_id", "record", "flow", "node", *sum(COLUMNS.values(), ()), *FURTHER_COLUMNS])
 )
 
 

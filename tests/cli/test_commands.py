@@ -118,8 +118,8 @@ def test_flow_cases_pass_fail_and_are_checked(command, tmp_path):
     assert "Did you mean 'kind'?" in refused.err
 
 
-def test_the_demo_shows_changes_retrains_and_warnings(command, tmp_path):
+def test_the_demo_shows_drifts_and_foreseen_ends(command, tmp_path):
     result = command("demo", "--local")
     assert result.code == 0, result.err
-    assert all(word in result.out for word in ("changes", "fits", "warnings", "incidents, the worst first"))
+    assert all(word in result.out for word in ("drift", "1 foreseen", "incidents, the worst first"))
     assert (tmp_path / "oddflow-demo.html").stat().st_size > 10_000

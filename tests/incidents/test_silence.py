@@ -110,6 +110,7 @@ def test_state_stays_bounded_while_sensors_come_and_go():
         )
         runtime.step([later], later["time"].max() + SECOND)
         shard, merger = runtime.shards[0], runtime.merger.snapshot()
+        del merger.frames["recent"]  # It has a limit of its own.
         sizes.append(
             sum(table.size for table in shard.tables.values()) + sum(map(len, merger.frames.values()))
         )

@@ -4,7 +4,6 @@ import numpy as np
 import polars as pl
 import pytest
 
-from oddflow.errors import RunError
 from oddflow.flows.registry import node_types
 from oddflow.methods.detector import Detector, Scores
 from oddflow.node import harness
@@ -89,9 +88,9 @@ def test_joint_readings_hold_a_missing_field_and_start_anew_with_a_new_one():
     assert node.counts.total() == readings.height
 
 
-def test_too_many_fields_are_refused():
-    with pytest.raises(RunError, match="more than 64 fields"):
-        harness.run(EchoSettings(joint=True), harness.series(np.ones((1, 65))))
+def test_fields_beyond_the_limit_are_left_out_with_a_warning(caplog):
+    assert harness.run(EchoSettings(joint=True), harness.series(np.ones((1, 65)))).height == 1
+    assert "more than 64 fields" in caplog.text
 
 
 def test_changes_further_apart_than_evict_after_each_restart_in_any_batch():

@@ -121,7 +121,7 @@ def test_slow_clients_time_out(source, monkeypatch):
     with connect(source, b"POST /wri") as connection:
         assert connection.recv(100) == b""
     with connect(source, b"POST /write HTTP/1.1\r\nHost: x\r\nContent-Length: 9\r\n\r\nm") as connection:
-        assert connection.recv(100).startswith(b"HTTP/1.1 408")
+        assert connection.recv(100).startswith(b"HTTP/1.1 503")
 
 
 def test_idle_connections_make_way(source, monkeypatch):

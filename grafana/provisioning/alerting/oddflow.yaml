@@ -12,7 +12,7 @@ groups:
         noDataState: OK
         execErrState: Error
         annotations:
-          summary: Incidents of `warning` or above were found in the last 10 minutes. The Fleet dashboard lists them.
+          summary: Grave incidents were found in the last 10 minutes. The Fleet dashboard lists them.
         data:
           - refId: A
             datasourceUid: oddflow-influxdb

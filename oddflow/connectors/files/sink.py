@@ -13,7 +13,7 @@ from oddflow.node.base import Context, Sink
 from oddflow.node.state import State
 from oddflow.records import frames
 from oddflow.records.frames import Batch
-from oddflow.records.kinds import COLUMNS, Kind
+from oddflow.records.kinds import COLUMNS, FURTHER_COLUMNS, Kind
 from oddflow.specs.files import FileOut
 
 _WRITERS: dict[str, type[Writer]] = {".csv": CsvWriter, ".jsonl": JsonLinesWriter, ".parquet": ParquetWriter}
@@ -37,6 +37,7 @@ class FileSink(Sink[FileOut]):
         with self._explained():
             path.parent.mkdir(parents=True, exist_ok=True)
             earlier = self.memory.get("columns") or [name for name in columns if name not in _LATER_COLUMNS]
+            columns += FURTHER_COLUMNS if self.context.further_columns else ()
             writer = self._writer_of(earlier if position else columns)
             if position and not writer.resume(position):
                 self.log.warning("%s is gone, so it starts anew with the records from now on", shown(path))
@@ -56,7 +57,9 @@ class FileSink(Sink[FileOut]):
                 f"{shown(self.settings.path)} holds {self._kind}s and cannot take {batch.kind}s too"
             )
         with self._explained():
-            self._writer.write(batch.frame.select(self.memory["columns"]))
+            self._writer.write(
+                pl.concat([self._empty, batch.public()], how="diagonal").select(self._empty.columns)
+            )
         self.count(f"{batch.kind}s written", batch.frame.height)
 
     def flush(self) -> None:
@@ -76,7 +79,9 @@ class FileSink(Sink[FileOut]):
 
     def _writer_of(self, columns: list[str]) -> Writer:
         path, self.memory["columns"] = self.settings.path, columns
-        return _WRITERS[path.suffix.lower()](path, frames.empty(self._kind).select(columns))
+        schema = frames.FURTHER_SCHEMA if self._kind is Kind.PREDICTION else frames.SCHEMAS[self._kind]
+        self._empty = pl.DataFrame(schema=schema).select(columns).cast({frames.OUTCOMES: pl.String})
+        return _WRITERS[path.suffix.lower()](path, self._empty)
 
     def _keep_earlier_file(self) -> None:
         """A flow that continues will not give its earlier records again."""

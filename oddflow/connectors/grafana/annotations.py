@@ -76,7 +76,12 @@ def events(batch: Batch, span: int) -> pl.DataFrame:
 class Composer:
     def __init__(self, flow: str, node: str, tags: Sequence[str]) -> None:
         self._owner = [flow, node]
-        self._tags = ["oddflow", _pair("flow", flow), *tags]
+        self.flow_tag = _pair("flow", flow)
+        self._tags = ["oddflow", self.flow_tag, *tags]
+
+    def key(self, identity: list[Any]) -> str:
+        """The tag by which an annotation is found again."""
+        return "key:" + hashlib.sha256(json.dumps([*self._owner, *identity]).encode()).hexdigest()[:20]
 
     def event(self, event: Mapping[str, Any]) -> Annotation:
         end = (event["end"] or event["time"]) if event["closes"] else event["start"]
@@ -103,7 +108,7 @@ class Composer:
     def _compose(
         self, identity: list[Any], start: int, end: int, tags: list[str], text: str, version: int
     ) -> Annotation:
-        key = "key:" + hashlib.sha256(json.dumps([*self._owner, *identity]).encode()).hexdigest()[:20]
+        key = self.key(identity)
         # Grafana takes time 0 for "now".
         time = max(start // MILLISECOND, 1)
         return Annotation(

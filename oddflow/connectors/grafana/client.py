@@ -66,6 +66,13 @@ class Client:
         for twin in ids[1:]:
             self._call(api.delete_annotations_by_id, dict, twin)
 
+    def tags_beside(self, tags: list[str]) -> set[str]:
+        """All tags of the latest annotations that have these."""
+        found = self._call(
+            self._api.annotations.find_annotations, list, tags=tags, ann_type="annotation", limit=200
+        )
+        return {tag for annotation in found for tag in annotation["tags"]}
+
     def data_sources(self) -> list[dict[str, Any]]:
         return list(self._call(self._api.datasource.list_datasources, list))
 

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from oddflow.records.kinds import Kind
+from oddflow.records.kinds import FURTHER_COLUMNS, Kind
 
 HEALTH = "oddflow_health"
 
@@ -29,7 +29,7 @@ LAYOUTS = {
     ),
     Kind.CHANGE: Layout("oddflow_changes", (), ("distance",)),
     Kind.PREDICTION: Layout(
-        "oddflow_predictions", ("field", "nth"), ("target_time", "probability", "warning")
+        "oddflow_predictions", ("field", "nth"), ("target_time", "probability", "warning", *FURTHER_COLUMNS)
     ),
     Kind.INCIDENT: Layout(
         "oddflow_incidents",

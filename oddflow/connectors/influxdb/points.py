@@ -9,7 +9,7 @@ from oddflow.connectors.influxdb.layout import HEALTH, LAYOUTS
 from oddflow.connectors.line_protocol_writer import lines
 from oddflow.node.base import Health
 from oddflow.records.compiled import column
-from oddflow.records.frames import Batch
+from oddflow.records.frames import OUTCOMES, Batch
 from oddflow.records.keys import key_part, split_text
 from oddflow.records.kinds import Kind
 
@@ -30,7 +30,7 @@ def record_lines(batch: Batch, flow: str, version_3: bool, overwrites: bool = Fa
         frame = _set_unscored_apart(frame)
         frame = frame.with_columns(pl.col("kind").cast(pl.String).fill_null("")) if overwrites else frame
     elif batch.kind is Kind.PREDICTION:
-        frame = frame.sort("target_time").with_columns(nth("sid", "field"))
+        frame = frame.sort("target_time").with_columns(nth("sid", "field")).cast({OUTCOMES: pl.String})
     elif batch.kind is Kind.INCIDENT:
         frame = frame.with_columns(
             open_delta=pl.when("escalation").then(0).when(state="open").then(1).otherwise(-1)

@@ -5,12 +5,11 @@ import polars as pl
 
 from oddflow.records.frames import Batch, as_text_times
 from oddflow.records.keys import text_ids
-from oddflow.records.kinds import COLUMNS
 
 
 def as_json(batch: Batch, flow: str) -> pl.Series:
     """The public columns, where they come from, and a `record_id` that is the same whenever the record is."""
-    records = as_text_times(batch.frame.select(COLUMNS[batch.kind])).select(
+    records = as_text_times(batch.public()).select(
         pl.lit(batch.kind.value).alias("record"),
         pl.lit(flow).alias("flow"),
         pl.lit(batch.origin).alias("node"),

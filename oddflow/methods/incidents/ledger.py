@@ -197,6 +197,15 @@ class Ledger:
             return frames.empty(Kind.INCIDENT)
         return pl.DataFrame(records, schema=frames.SCHEMAS[Kind.INCIDENT], orient="row")
 
+    def open_records(self) -> pl.DataFrame:
+        """A record for each open incident, written anew. Call it only when all others have been taken."""
+        for storm in self.storms:
+            self._write_storm(storm, storm.opened, None, self.writer.storm_escalation(storm, storm.opened))
+        for incident in self._incidents():
+            if not incident.storm:
+                self._write_opening(incident.opening, incident.opening.time, incident.fields[1:])
+        return self.take_records()
+
     def save(self, state: State) -> None:
         incidents = self._incidents()
         state.memory["storms"] = [asdict(storm) for storm in self.storms]

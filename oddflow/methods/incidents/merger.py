@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import polars as pl
 
+from oddflow.methods.feedback.recent import STORED_AS, RecentIncidents
 from oddflow.methods.incidents.events import (
     CENSUS,
     CHANGES,
@@ -116,6 +117,7 @@ class Merger(Processor[IncidentSettings]):
         super().__init__(settings, context)
         self._ledger = Ledger(context.timezone, settings.escalate)
         self._weather = [Weather() for _ in range(LANES)]
+        self._recent = RecentIncidents()
         self._held = NO_EVENTS
         self._earliest = NEVER
         # `fleet`: the sensors that each input has, by its id. `pace`: the latest known, for events without one.
@@ -136,8 +138,12 @@ class Merger(Processor[IncidentSettings]):
         if records.height:
             self.count("incidents", int((records["end"].is_null() & ~records["escalation"]).sum()))
             self.count("grave", self._ledger.grave)
-            self._ledger.grave = 0
+            self._recent.add(records)
+        self._ledger.grave = 0
         return records
+
+    def recent_incidents(self) -> pl.DataFrame:
+        return self._recent.latest()
 
     def take_captions(self, captions: pl.DataFrame) -> None:
         self._ledger.writer.captions |= {sensor: (name, unit) for sensor, name, unit in captions.iter_rows()}
@@ -147,7 +153,7 @@ class Merger(Processor[IncidentSettings]):
 
     def snapshot(self) -> State:
         state = super().snapshot()
-        state.frames["held"] = self._held
+        state.frames["held"], state.frames[STORED_AS] = self._held, self._recent.latest()
         state.memory["weather"] = [asdict(weather) for weather in self._weather]
         self._ledger.save(state)
         return state
@@ -158,6 +164,9 @@ class Merger(Processor[IncidentSettings]):
         for lane, weather in enumerate(state.memory["weather"]):
             self._weather[lane] = Weather(**weather)
         self._ledger.load(state)
+        recent = state.frames.get(STORED_AS)  # Versions 1 and 2 kept no records.
+        self._recent = RecentIncidents(self._ledger.open_records() if recent is None else recent)
+        self._ledger.grave = 0
 
     def _hold(self, events: pl.DataFrame) -> None:
         self._held = events

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from oddflow.methods.feedback.false_alarms import FalseAlarms
+from oddflow.methods.feedback.muting import Muting
 from oddflow.methods.incidents import silence, tracks
 from oddflow.methods.incidents.company import awaiting_company, company_events
 from oddflow.methods.incidents.events import (
@@ -28,7 +30,7 @@ from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.state import State
 from oddflow.node.table import Table
 from oddflow.records import frames
-from oddflow.records.compiled import Array, column
+from oddflow.records.compiled import Array, column, read_only
 from oddflow.records.frames import CAUSES, SEVERITIES, Batch
 from oddflow.records.keys import text_id
 from oddflow.records.kinds import Cause, Kind, Mark, Severity
@@ -55,6 +57,7 @@ class Incidents(Processor[IncidentSettings]):
         self._sensors, self._fields = Rhythms(self, of_fields=False), Rhythms(self, of_fields=True)
         self._idle = context.evict_after or NEVER
         self._retiring = False
+        self._false_alarms, self._muting = FalseAlarms(self, self._series[OUTLIERS]), Muting(self)
         self._events = np.zeros(0, EVENT)
         self.memory["watermark"] = MIN_TIME
 
@@ -71,11 +74,16 @@ class Incidents(Processor[IncidentSettings]):
         watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else MIN_TIME)
         found += self._pass_time(watermark, min(watermark, clock.silent_until), clock.final)
         self.memory["watermark"] = watermark
-        if not found:
-            return NO_EVENTS
-        events = self._put_off_silences(as_frame(found)) if self.settings.mute else as_frame(found)
+        self._false_alarms.forget(watermark)
+        events = as_frame(found) if found else NO_EVENTS
+        events = self._put_off_silences(events) if found and self.settings.mute else events
+        events = self._muting.admit(events, watermark)
         interval = self.context.summary_interval
-        return awaiting_company(events, interval) if interval else events
+        return awaiting_company(events, interval) if interval and events.height else events
+
+    def shapes(self, sid: int, field: str, start: int, end: int) -> list[dict[str, Any]]:
+        """What an incident looked like, to be stored with a `false-alarm`."""
+        return self._false_alarms.shapes(sid, field, start, end)
 
     def restore(self, state: State) -> None:
         stored = state.tables["rhythms"].arrays["rhythm"]
@@ -112,8 +120,9 @@ class Incidents(Processor[IncidentSettings]):
         return found
 
     def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
-        times, marks = _view(frame["time"]), frames.codes(frame["kind"])
-        numbers = [_view(frame[name]) for name in ("value", "expected", "lower", "upper", "score")]
+        frame = self._false_alarms.review(frame, origin)
+        times, marks = read_only(frame["time"]), frames.codes(frame["kind"])
+        numbers = [read_only(frame[name]) for name in ("value", "expected", "lower", "upper", "score")]
         found = self._follow(
             OUTLIERS, frame, origin, times, frame["outlier"], marks, _severities(frame, 0), numbers
         )
@@ -123,15 +132,15 @@ class Incidents(Processor[IncidentSettings]):
         if self.settings.silent_after and several.any():
             if not several.all():
                 frame, marks = frame.filter(several), marks[several]
-            silences += self._fields.listen(frame, origin, _view(frame["time"]), marks)[0]
+            silences += self._fields.listen(frame, origin, read_only(frame["time"]), marks)[0]
         return found + silences
 
     def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
-        chance, unknown = _view(frame["probability"]), _view(pl.Series(np.full(frame.height, np.nan)))
+        chance, unknown = read_only(frame["probability"]), read_only(pl.Series(np.full(frame.height, np.nan)))
         numbers, none = [chance, unknown, unknown, unknown, chance], np.zeros(frame.height, np.uint8)
         severities = _severities(frame, Severity.INFO)
         return self._follow(
-            WARNINGS, frame, origin, _view(frame["time"]), frame["warning"], none, severities, numbers
+            WARNINGS, frame, origin, read_only(frame["time"]), frame["warning"], none, severities, numbers
         )
 
     def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
@@ -240,13 +249,6 @@ class Incidents(Processor[IncidentSettings]):
             found += self._expire(lane, idle, self._idle, MIN_TIME)
             _forget(table, ~table["series"]["known"])
         return found
-
-
-def _view(values: pl.Series) -> Array:
-    """Without a copy where possible, and always read-only, so that a kernel is compiled once."""
-    array = values.to_numpy()
-    array.flags.writeable = False
-    return array
 
 
 def _severities(frame: pl.DataFrame, default: int) -> Array:

@@ -18,7 +18,7 @@ from oddflow.methods.incidents.events import (
     Event,
 )
 from oddflow.methods.incidents.storms import Storm
-from oddflow.records.kinds import Cause, Mark
+from oddflow.records.kinds import Cause, Mark, Severity
 from oddflow.records.times import MINUTE, SECOND, rough_duration
 
 _STORMS = {
@@ -76,7 +76,11 @@ class Writer:
             return f"normal behaviour changed at {since}{distance}. Check that this was intended."
         if event.lane == WARNINGS:
             chance = f" ({event.score:.0%})" if event.score else ""
-            return f"{event.field} is likely{chance} to leave its band by {self._clock(event.end, now, event.pace)}."
+            by = self._clock(event.end, now, event.pace)
+            doubt = " Only a hint: too few such warnings have come true." * (
+                event.severity < Severity.WARNING
+            )
+            return f"{event.field} is likely{chance} to leave its band by {by}.{doubt}"
         name, value = self._captioned(event, event.field)
         if event.lane in (DRIFTS, RULES):
             what = f"{'drifting' if event.lane == DRIFTS else 'breaking a rule'} since {since}, now {value}"

@@ -8,13 +8,15 @@ import polars as pl
 
 from oddflow.methods.predict import features, learning
 from oddflow.methods.predict.kernel import PENDING, SITUATIONS, predict
+from oddflow.methods.predict.outcomes import Outcomes
 from oddflow.methods.predict.skill import RECORD, skilled
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column
 from oddflow.records.frames import Batch
 from oddflow.records.keys import combine_ids, text_id, text_ids
-from oddflow.records.kinds import Kind, Mark
+from oddflow.records.kinds import Kind, Mark, Severity
+from oddflow.records.times import MIN_TIME
 from oddflow.specs.predict import PredictorSettings
 
 _WHOLE_SENSOR = pl.col("key") == pl.col("sid")
@@ -35,6 +37,7 @@ class Predictor(Processor[PredictorSettings]):
             "curves", learning.WEIGHT, len(settings.horizon), len(SITUATIONS), learning.KNOTS
         )
         self._models.declare("records", RECORD, len(settings.horizon), len(SITUATIONS))
+        self._outcomes = Outcomes(self, self._models)
         self._make_room(0)
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
@@ -51,7 +54,7 @@ class Predictor(Processor[PredictorSettings]):
                 entry["recall"] = _share(hits, records["misses"].sum())
                 shown = [skilled(record, self.settings.threshold) for record in records]
                 entry["warns"] = " and ".join(np.array(SITUATIONS)[shown]) or "not yet"
-                found.append(entry)
+                found.append(entry | self._outcomes.of(row))
         return found
 
     def _make_room(self, hidden: int) -> None:
@@ -84,10 +87,19 @@ class Predictor(Processor[PredictorSettings]):
             rows, column(frame, "time"), values, _residuals(frame), column(frame, "score"), _fields(frame), hidden,
         )  # fmt: skip
         self.count("warnings", int(np.count_nonzero(warnings)))
+        warned, until = np.zeros(frame.height, np.bool_), np.full(frame.height, MIN_TIME)
+        warned[sources[warnings]] = True
+        np.maximum.at(until, sources[warnings], targets[warnings])
+        outliers = column(frame.select(pl.col("outlier").fill_null(False)), "outlier")
+        trusted = self._outcomes.settle(rows, column(frame, "time"), warned, until, outliers)[
+            "trusted"
+        ].to_numpy()
+        severities = np.where(trusted[sources], np.uint8(Severity.WARNING), np.uint8(Severity.INFO))
         return (
             frame.select("time", "sensor", "field", *frames.IDENTITY)[sources]
             .with_columns(target_time=targets, probability=probabilities, warning=warnings)
             .select(frames.SCHEMAS[Kind.PREDICTION].keys())
+            .with_columns(severity=frames.named(severities * warnings, frames.SEVERITIES))
         )
 
     def _rows(self, frame: pl.DataFrame, detector: str) -> Array:

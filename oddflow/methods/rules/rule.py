@@ -57,9 +57,8 @@ class RuleDetector(Processor[Rule]):
         self._cases = [_case(settings, own) for own in (settings, *settings.overrides)]
         conditions = [part for case in self._cases for part in (case.when, case.clear) if part]
         self._fields = list(dict.fromkeys(field for part in conditions for field in part.fields))
-        self._inputs = (
-            LatestFields(self, settings, self._fields) if self._fields else Screen(self, settings.sentinels)
-        )
+        self._screen = Screen(self, settings.sentinels)
+        self._latest = LatestFields(self, settings, self._fields)
         self._series = self.table("series", labels=["field"])
         self._series.declare("series", _SERIES)
 
@@ -110,9 +109,9 @@ class RuleDetector(Processor[Rule]):
         ]
 
     def _readings(self, readings: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
-        if isinstance(self._inputs, Screen):
-            return self._inputs.admit(readings).with_columns(value=pl.when("valid").then("value")), {}
-        moments, values, _ = self._inputs.take(readings)
+        if not self._fields:
+            return self._screen.admit(readings).with_columns(value=pl.when("valid").then("value")), {}
+        moments, values, _ = self._latest.take(self._screen.admit(self._latest.named(readings)))
         return frames.as_field(moments, self._fields[0]).with_columns(value=values[self._fields[0]]), values
 
     def _truth(self, condition: Expression, readings: pl.DataFrame, values: dict[str, pl.Series]) -> Array:

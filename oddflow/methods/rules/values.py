@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from oddflow.methods.prepare.screen import Screen
 from oddflow.node.base import Node
 from oddflow.node.expressions import TAGS, Expression
 from oddflow.records.compiled import Array, column, kernel
@@ -59,7 +58,6 @@ class LatestFields:
     """Part of a node, in whose state it keeps each sensor's latest value of some fields."""
 
     def __init__(self, node: Node[Any], settings: OverFields, fields: Sequence[str]) -> None:
-        self._screen = Screen(node, settings.sentinels)
         self._max_age = NEVER if settings.max_age is None else settings.max_age
         self._table = node.table("latest")
         # By name, so that an edit of the expressions keeps what is known.
@@ -67,9 +65,11 @@ class LatestFields:
         for name in self._arrays.values():
             self._table.declare(name, _LATEST)
 
+    def named(self, readings: pl.DataFrame) -> pl.DataFrame:
+        return readings.filter(pl.any_horizontal(pl.col("field") == field for field in self._arrays))
+
     def take(self, readings: pl.DataFrame) -> Moments:
-        named = pl.any_horizontal(pl.col("field") == field for field in self._arrays)
-        readings = self._screen.admit(readings.filter(named))
+        """`readings` are `named` ones that a `Screen` has admitted."""
         rows, times = self._table.rows(readings, "sid"), column(readings, "time")
         moments, firsts = _moments(rows, times, np.full(self._table.size, -1))
         given = np.where(column(readings, "valid"), column(readings, "value"), np.nan)

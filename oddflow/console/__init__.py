@@ -1,0 +1,1 @@
+"""The console of a running flow, and the routes that commands use."""
