@@ -3,10 +3,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint bench generated
+.PHONY: demo install test lint bench generated
 
-demo: $(VENV)/.product
+demo: $(VENV)/.demo
 	$(BIN)/oddflow demo
+
+install: $(VENV)/.product
 
 test: $(VENV)/.tools
 	$(BIN)/python -m tests.servers.fetch
@@ -16,6 +18,7 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/.tools
 	$(BIN)/python -m tests.servers.fetch
@@ -29,10 +32,16 @@ generated: $(VENV)/.product
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# Enough for `demo` and `scan`: no model fitting, servers or messages.
+$(VENV)/.demo: pyproject.toml constraints.txt | $(BIN)/python
+	$(PIP) charset-normalizer fastexcel filelock fsspec jinja2 numba polars psutil pydantic ray ruamel.yaml typer tzdata
+	$(PIP) --no-deps --editable .
+	touch $@
+
 $(VENV)/.product: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable .
 	touch $@
 
 $(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[dev,deep]"
-	touch $@ $(VENV)/.product
+	touch $@ $(VENV)/.product $(VENV)/.demo

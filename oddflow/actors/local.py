@@ -1,5 +1,6 @@
 """Actors as threads of this process: `--local`."""
 
+import atexit
 import queue
 import threading
 from collections.abc import Callable
@@ -7,8 +8,18 @@ from concurrent.futures import Future, wait
 from typing import Any
 
 from oddflow.actors.backend import Actor, ActorLost
+from oddflow.node.base import EXITING
 
 _Call = tuple[str, tuple[Any, ...], list[Future[Any]]]
+_FIT_PATIENCE_SECONDS = 60.0
+_fitting: set[Future[Any]] = set()
+
+
+@atexit.register
+def _end_fits() -> None:
+    """Python ends daemon threads wherever they are, and inside a native library that aborts the process."""
+    EXITING.set()
+    wait(list(_fitting), _FIT_PATIENCE_SECONDS)
 
 
 class ThreadActor:
@@ -47,6 +58,9 @@ class ThreadActor:
             del call
 
     def _run(self, method: str, arguments: tuple[Any, ...], futures: list[Future[Any]]) -> None:
+        if method == "fit":
+            _fitting.add(futures[0])
+            futures[0].add_done_callback(_fitting.discard)
         try:
             values = [value.result() if isinstance(value, Future) else value for value in arguments]
             if self._killed:

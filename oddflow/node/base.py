@@ -8,6 +8,7 @@ that must outlive a restart is kept in `tables`, `frames` or `memory`; snapshots
 import copy
 import logging
 import pkgutil
+import threading
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -30,6 +31,8 @@ S = TypeVar("S", bound=Settings)
 
 # The longest that a source with nothing to give may wait before it says so, in seconds.
 POLL = 0.2
+# Set when the process exits. A long `fit` should look at it, and give up.
+EXITING = threading.Event()
 
 
 @dataclass(frozen=True)

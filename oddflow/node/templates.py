@@ -91,7 +91,7 @@ def _bounded(function: Callable[..., Any]) -> Callable[..., Any]:
 def _sandbox() -> _Sandbox:
     sandbox = _Sandbox(finalize=_finalize, optimized=False, trim_blocks=True)
     sandbox.globals.clear()
-    own = {
+    own: dict[str, Any] = {
         "replace": _replace,
         "format": _format,
         "round": _round,

@@ -20,7 +20,7 @@ class DlstmSettings(FittedSettings):
     """
 
     type_name = "detect.dlstm"
-    implementation = "oddflow.connectors.dlstm_history:build"
+    implementation = "oddflow.methods.dlstm.node:build"
     example = {"train_size": 200, "window": 12, "filter": 15, "predictors": 3, "steps": 15}
 
     train_size: int = Field(

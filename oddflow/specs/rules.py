@@ -123,7 +123,9 @@ class _IncidentFilter(Filter):
     gives = Kind.INCIDENT
 
 
-_FILTERS = {model.gives: model for model in (Filter, *Filter.__subclasses__())}
+_FILTERS: dict[Kind | None, type[Filter]] = {
+    model.gives: model for model in [Filter, *Filter.__subclasses__()]
+}
 
 # `for` is a word of Python, so a class statement cannot declare it.
 _FOR = "How long `when` must hold, at every reading, before the rule is broken."
@@ -172,7 +174,8 @@ class Rule(_Lasting):
 
     @model_validator(mode="after")
     def _of_one_sort(self) -> Self:
-        sources = [text for part in (self, *self.overrides) for text in (part.when, part.clear) if text]
+        parts: list[Any] = [self, *self.overrides]
+        sources = [text for part in parts for text in (part.when, part.clear) if text]
         if len({bool(rule_condition(source).fields) for source in sources}) > 1:
             raise ValueError("either all its conditions name fields, or all use only `value`")
         return self

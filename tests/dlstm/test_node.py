@@ -1,7 +1,4 @@
-import atexit
 import importlib.util
-import queue
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import polars as pl
@@ -12,6 +9,7 @@ from pydantic import ValidationError
 from oddflow.errors import InputError, RunError
 from oddflow.methods.dlstm.model import fit_model
 from oddflow.node import harness
+from oddflow.node.base import EXITING
 from oddflow.specs.dlstm import DlstmSettings
 from tests.contract import inputs
 from tests.contract.test_processors import LENGTH, Shards, between
@@ -80,15 +78,10 @@ def test_a_shared_model_does_not_depend_on_shards_restarts_or_lost_fits(deep, tm
     assert_frame_equal(shards.records(), whole, check_exact=True)
 
 
-def test_an_exit_cuts_a_fit_short_and_waits_for_it(deep, monkeypatch):
-    importlib.import_module("oddflow.methods.dlstm.training")  # PyTorch has exit hooks of its own
-    hooks = queue.SimpleQueue()
-    monkeypatch.setattr(atexit, "register", hooks.put)
-    with ThreadPoolExecutor(1) as thread:
-        fit = thread.submit(fit_model, [wave(400)], DlstmSettings(**SMALL | {"steps": 5000}), 0)
-        hooks.get(timeout=60)()
-        with pytest.raises(RunError, match="exiting"):
-            fit.result()
+def test_an_exit_cuts_a_fit_short(deep, monkeypatch):
+    monkeypatch.setattr(EXITING, "is_set", lambda: True)
+    with pytest.raises(RunError, match="exiting"):
+        fit_model([wave(400)], DlstmSettings(**SMALL | {"steps": 5000}), 0)
 
 
 def test_a_missing_history_stops_the_flow(tmp_path):

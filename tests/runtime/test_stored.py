@@ -1,7 +1,8 @@
 """State stored by every release opens whole in this one.
 
 `stored/format-N.zip` is a flow's folder after a run with 2 shards was stopped part-way: the flow file, its
-readings, its outputs so far and its state. Never rewrite one. For a new format add one:
+readings, its outputs so far and its state. `release-COMMIT.zip` is the same from a later release.
+ Never rewrite one. For a new format add one:
 `python -m tests.runtime.test_stored`.
 """
 

@@ -105,7 +105,7 @@ class PagerDuty(Recipient):
             shared |= dict.fromkeys(fresh, fresh[0])
         alerts: dict[str, list[Record]] = {}
         for record in records:
-            alerts.setdefault(shared.get(record["id"], record["id"]), []).append(record)
+            alerts.setdefault(shared.get(record["id"]) or record["id"], []).append(record)
         closed = {record["id"] for record in records if record["state"] == "closed"}
         going_on = {alert for incident, alert in shared.items() if incident not in closed}
         for alert, members in alerts.items():

@@ -37,7 +37,9 @@ _LONGEST_BODY = 20_000
 _NTFY_BYTES = 4096
 
 # Apprise notes in it which recipients of a URL have a message, and then skips them.
-_REACHED = getattr(apprise.plugins.base, "_delivery_tracker", contextvars.ContextVar("reached"))
+_REACHED: contextvars.ContextVar[Any] = getattr(
+    apprise.plugins.base, "_delivery_tracker", contextvars.ContextVar("reached")
+)
 
 
 @dataclass

@@ -104,7 +104,8 @@ def is_sentinel(series: Any, verdict: Any, value: float, kind: int, elapsed: flo
         if abs(verdict.x - series.forecaster.last) < WILD * ranges.width(series.extent, verdict.floor):
             return False
         concern.sentinel, concern.falls, concern.sentinel_wait = value, 1, 0
-    elif value != series.scale.previous:
+    elif abs(value - series.scale.previous) > series.scale.unit * ranges.width(series.extent, verdict.floor):
+        # Only from afar: a coarse sensor at a new level meets the same value again by chance.
         concern.falls = min(concern.falls + 1, 255)
     gap, concern.sentinel_since = concern.sentinel_since * (concern.falls > 1), 0
     if concern.falls == 1 and not is_error_code(value):

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
+from oddflow.errors import RunError
 from oddflow.methods.bands.band import DUST
 from oddflow.methods.detector import Readings, Scores
-from oddflow.methods.dlstm.exiting import holding_up_exit
 from oddflow.methods.dlstm.network import PROGRESS, follow, memory_size, weight_count, without_spikes
 from oddflow.methods.fitted import Layout
+from oddflow.node.base import EXITING
 from oddflow.node.table import Table
 from oddflow.records.compiled import Array
 from oddflow.records.kinds import Mark
@@ -70,18 +71,14 @@ def fit_model(series: Sequence[Array], settings: DlstmSettings, seed: int) -> di
     deviation = np.clip(centred, *np.quantile(centred, [0.002, 0.998])).std()
     deviation = deviation if deviation > DUST * abs(mean) else abs(mean) or 1.0
     scaled = [without_spikes(np.clip((values - mean) / deviation, -1e12, 1e12), 1.0) for values in starts]
-    with holding_up_exit() as exiting:
-        from oddflow.methods.dlstm.training import train
+    from oddflow.methods.dlstm.training import train
 
-        weights = train(
-            scaled,
-            settings.window,
-            settings.predictors,
-            settings.steps,
-            settings.relative,
-            seed,
-            exiting.is_set,
-        ).flat()
+    network = train(
+        scaled, settings.window, settings.predictors, settings.steps, settings.relative, seed, EXITING.is_set
+    )
+    if EXITING.is_set():
+        raise RunError("the process is exiting")
+    weights = network.flat()
     scaling = np.array([mean, deviation])
     if not np.isfinite(weights).all():
         raise ValueError("the training diverged")

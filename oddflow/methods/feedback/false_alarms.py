@@ -52,11 +52,14 @@ class FalseAlarms:
         finished = np.empty(table.size + np.count_nonzero(flags), EPISODE)
         rulings, starts = np.zeros(len(ids), np.uint8), np.zeros(len(ids), np.int64)
         bands = np.zeros((len(ids), 2))
+        value, expected, lower, upper, score = map(
+            read_only, verdicts["value", "expected", "lower", "upper", "score"]
+        )
         count = episodes.review(
             self._series["level"], table["episode"], np.zeros(1, EPISODE), lessons, lessons["key"].copy(), self._idle,
-            series_rows, rows, *(read_only(verdicts[name]) for name in ("sid", "key", "time")),
+            series_rows, rows, read_only(verdicts["sid"]), read_only(verdicts["key"]), read_only(verdicts["time"]),
             flags, frames.codes(verdicts["kind"]),
-            *(read_only(verdicts[name]) for name in ("value", "expected", "lower", "upper", "score")),
+            value, expected, lower, upper, score,
             finished, rulings, bands, starts,
         )  # fmt: skip
         self._remember(finished[:count])

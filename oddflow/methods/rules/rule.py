@@ -68,7 +68,7 @@ class RuleDetector(Processor[Rule]):
         for number, case in enumerate(self._cases[1:], 1):
             chosen[readings.select(matches(pl.col("sensor"), case.sensors)).to_series().to_numpy()] = number
         holds, clears = np.zeros((2, readings.height), np.uint8)
-        for number in np.flatnonzero(np.bincount(chosen)):
+        for number in np.flatnonzero(np.bincount(chosen)).tolist():
             case, own = self._cases[number], chosen == number
             np.copyto(holds, self._truth(case.when, readings, values), where=own)
             np.copyto(

@@ -107,7 +107,8 @@ class FleetModel(Processor[FailureSettings]):
 
     def _append(self, name: str, *parts: pl.DataFrame) -> None:
         if parts:
-            self.frames[name] = pl.concat([*filter(len, [self.frames.get(name, ())]), *parts], how="diagonal")  # type: ignore[type-var]
+            earlier = [self.frames[name]] if name in self.frames else []
+            self.frames[name] = pl.concat([*earlier, *parts], how="diagonal")
 
     def _feature_names(self) -> list[str]:
         return sorted(self.frames["samples"].select(_FEATURES).columns)

@@ -13,12 +13,12 @@ from oddflow.records.compiled import Array, kernel, kernel_helper, record
 from oddflow.records.times import HOUR
 
 BUCKETS_A_HORIZON, KEPT, FEWEST = 12, 48, 6
-# A longer window is used while its slope is within this many standard errors of the shorter one's.
-AGREEMENT = 2.0
+# The window starts at one horizon, and grows until the slope's standard error is this share of it.
+PRECISION = 0.3
 # A rise is a trend when a random walk with the series' own steps would need this many deviations to make it.
 EVIDENCE = 4.0
 # This many are enough after several horizons in which it has come most of the way.
-LESSER_EVIDENCE = 2.4
+LESSER_EVIDENCE = 2.0
 # A fall of this many times the largest step so far is a refill or a replacement.
 REFILL = 3.0
 # A series has turned back when it has fallen by this share of what its peak had left to the limit.
@@ -56,7 +56,8 @@ def _line(x: Array, y: Array, first: int, end: int) -> tuple[float, float, float
     for i in range(first, end):
         dx, dy = x[i] - mean_x, y[i] - mean_y
         xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
-    return xy / xx, math.sqrt(max(yy - xy * xy / xx, 0.0) / (count - 2) / xx), mean_x, mean_y
+    error = math.sqrt(max(yy - xy * xy / xx, 0.0) / (count - 2) / xx)
+    return xy / xx, error, mean_x, mean_y
 
 
 @kernel_helper
@@ -81,18 +82,14 @@ def _project(series: Any, x: Array, y: Array, count: int, swing: float) -> float
     """Horizons from the last bucket until the top of the daily swing reaches the limit; infinite if it does not."""
     length = min(BUCKETS_A_HORIZON, count)
     slope, error, mean_x, mean_y = _line(x, y, count - length, count)
-    low, high = slope - AGREEMENT * error, slope + AGREEMENT * error
-    while length < count:
-        longer = min(length * 3 // 2, count)
-        line = _line(x, y, count - longer, count)
-        low, high = max(low, line[0] - AGREEMENT * line[1]), min(high, line[0] + AGREEMENT * line[1])
-        if low > high:
-            break
-        length, (slope, error, mean_x, mean_y) = longer, line
+    while length < count and error > PRECISION * slope:
+        length = min(length * 3 // 2, count)
+        slope, error, mean_x, mean_y = _line(x, y, count - length, count)
     series.level, bend = mean_y - slope * mean_x, 0.0
     if count - length >= FEWEST // 2:
         earlier, its_error, its_x, _ = _line(x, y, max(count - 2 * length, 0), count - length)
-        if abs(slope - earlier) > 2 * math.hypot(error, its_error):
+        wandering = series.step * BUCKETS_A_HORIZON / math.sqrt(length)
+        if abs(slope - earlier) > 2 * max(math.hypot(error, its_error), wandering):
             bend = (slope - earlier) / (mean_x - its_x)
     # Wear that has sped up need not keep doing so, while a rise that slows is likely to level off.
     bend *= 0.25 if bend > 0 else 1.0
@@ -100,7 +97,7 @@ def _project(series: Any, x: Array, y: Array, count: int, swing: float) -> float
     reach = now * now + 2 * bend * left
     if slope <= 0 or now <= 0 or reach <= 0:
         return math.inf
-    series.spread = min(math.hypot(PACE_ERROR, 2 * error / slope), 1.5)
+    series.spread = min(math.hypot(PACE_ERROR, 1.5 * error / slope), 1.5)
     return float(2 * left / (now + math.sqrt(reach)))
 
 
@@ -140,7 +137,7 @@ def _fit(series: Any, buckets: Array, cycle: Any, horizon: int, x: Array, y: Arr
         if swing:
             y[i] -= daily.wave(cycle, buckets[i].time, width)
     evidence, series.step = _evidence(y, count)
-    come_far = count == KEPT and last.value - buckets[0].value > -2 * last.value
+    come_far = count == KEPT and last.value - buckets[0].value > -2.5 * (last.value + swing)
     if evidence < (LESSER_EVIDENCE / 2 if series.warning else LESSER_EVIDENCE if come_far else EVIDENCE):
         return
     ahead = _project(series, x, y, count, swing)

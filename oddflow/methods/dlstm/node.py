@@ -1,4 +1,4 @@
-"""Builds `detect.dlstm`, and reads its history from files: the method itself does no I/O."""
+"""Builds `detect.dlstm`, with a model per series or one that is shared."""
 
 from collections.abc import Iterable
 
