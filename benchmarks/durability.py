@@ -24,6 +24,7 @@ from tests.servers.ray_cluster import RayCluster
 
 VICTIMS = (
     "driver",
+    "Group",
     "Shard",
     "Predictor",
     "driver",
@@ -34,6 +35,16 @@ VICTIMS = (
     "Sink",
     "Source",
 )
+_ONWARD = {"wires": ["results", "more"]}
+WIDER = {
+    "derive": {"type": "derive", "fields": {"doubled": "2 * temperature"}, "wires": ["filter"]},
+    "filter": {"type": "filter", "where": "field = 'doubled'", "wires": ["rule"]},
+    "rule": {"type": "detect.rule", "when": "doubled > 55", "for": "20m", **_ONWARD},
+    "peers": {"type": "detect.peers", "every": "10m", **_ONWARD},
+    "limit": {"type": "predict.limit", "above": 28, "horizon": "2h", **_ONWARD},
+    "failure": {"type": "predict.failure", "event": "temperature > 26", "horizon": "4h", **_ONWARD},
+    "more": {"type": "incidents", "wires": ["results"]},
+}
 Results = dict[str, pl.DataFrame]
 
 
@@ -41,6 +52,8 @@ Results = dict[str, pl.DataFrame]
 class Rig:
     server: InfluxDB
     folder: Path
+    # Also rules, neighbours and the predictors of wear.
+    wide: bool = False
 
     def __post_init__(self) -> None:
         self.bucket = self.server.database()
@@ -121,6 +134,9 @@ class Rig:
             for name in ("detect", "fitted", "drift", "forewarn", "group"):
                 nodes[name]["wires"].append("results")
             nodes["group"]["wires"].append("marks")
+            if self.wide:
+                nodes |= WIDER
+                nodes["readings"]["wires"] += ["derive", "peers", "limit", "failure"]
             # Checkpoints follow each other as closely as they can, so that kills fall into them.
             runtime = {"shards": shards, "batch_size": 200, "checkpoint_every": "0s"}
 
@@ -151,9 +167,9 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first trial's seed")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, InfluxDB(Path(scratch, "influxdb")) as server:
-        rig = Rig(server, Path(scratch))
+        rig = Rig(server, Path(scratch), wide=True)
         print("Compared:", ", ".join(f"{frame.height:,} {name}" for name, frame in rig.expected.items()))
-        print("\n| Disturbance | Outputs that differ (target: none) |\n|---|---|")
+        print("\n| Disturbance | Outputs that differ |\n|---|---|")
 
         def show(what: str, differences: list[str]) -> None:
             print(f"| {what} | {', '.join(differences) or 'none'} |", flush=True)

@@ -22,10 +22,10 @@ def load_simulated(server: InfluxDB, bucket: str, **settings: Any) -> int:
     return count
 
 
-def plain_graph(**source: Any) -> dict[str, dict[str, Any]]:
+def plain_graph(lean: bool = False, **source: Any) -> dict[str, dict[str, Any]]:
     return {
         "readings": {"type": "simulate.in", **source, "wires": ["detect"]},
-        "detect": {"type": "detect.auto", "wires": ["incidents"]},
+        "detect": {"type": "detect.auto", "lean": lean, "wires": ["incidents"]},
         "incidents": {"type": "incidents", "wires": ["log"]},
         "log": {"type": "file.out", "path": "incidents.parquet"},
     }

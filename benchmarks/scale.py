@@ -5,11 +5,11 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.fleet import launch, plain_graph, rate
+from benchmarks.fleet import launch, plain_graph
 from tests.launch import Oddflow
 
 # Past the warm-up, so that all of each series' state is in use.
-READINGS = 120
+READINGS = 100
 GB = 1e9
 
 
@@ -17,28 +17,22 @@ def sample_memory(process: Oddflow, seconds: float) -> list[int]:
     samples, end = [], time.monotonic() + seconds
     while process.process.poll() is None and time.monotonic() < end:
         samples.append(process.memory())
-        time.sleep(1)
+        time.sleep(2)
     return samples
 
 
-def growth(scratch: Path) -> None:
-    small, large = (plain_graph(sensors=sensors, readings=READINGS) for sensors in (50_000, 500_000))
-    rate(scratch / "compiling", plain_graph(sensors=50, readings=1000))
-    small_ns, large_ns = 1e9 / rate(scratch / "small", small), 1e9 / rate(scratch / "large", large)
-    # Apart from the timing, as reading the memory maps takes CPU.
-    peaks = []
-    for readings in (READINGS, READINGS + 10):
-        large["readings"]["readings"] = readings
-        with launch(scratch / "measured", large) as process:
-            peaks.append(max(sample_memory(process, 3600)))
-            process.summary()
-    print("| Figure | Measured | Target |\n|---|---|---|")
-    print(f"| Time per reading, 50,000 sensors | {small_ns:.0f} ns | |")
-    print(
-        f"| Time per reading, 500,000 sensors | {large_ns:.0f} ns, {large_ns / small_ns:.2f} times | 1.5 times |"
-    )
-    print(f"| Peak memory of all processes, 500,000 sensors | {peaks[0] / GB:.2f} GB | 4 GB |")
-    print(f"| The same when continuing from a checkpoint | {peaks[1] / GB:.2f} GB | 4 GB |")
+def growth(scratch: Path, sensors: int, lean: bool) -> None:
+    def run(size: int, readings: int) -> tuple[float, float]:
+        nodes = plain_graph(lean, sensors=size, readings=readings)
+        with launch(scratch / str(size), nodes) as process:
+            peak, summary = max(sample_memory(process, 3600)), process.summary()
+        return 1e9 * summary["seconds"] / summary["readings"], peak / GB
+
+    run(50, 1000)  # Compiles the kernels.
+    print("| Sensors | Time per reading | Peak memory of all processes |\n|---|---|---|")
+    for size in (sensors // 10, sensors):
+        print("| {:,} | {:.0f} ns | {:.2f} GB |".format(size, *run(size, READINGS)), flush=True)
+    print(f"| The same, continuing from a checkpoint | | {run(sensors, READINGS + 5)[1]:.2f} GB |")
 
 
 def soak(scratch: Path, minutes: float) -> None:
@@ -53,7 +47,7 @@ def soak(scratch: Path, minutes: float) -> None:
     print(
         f"{summary['readings']:,} readings, {summary['nodes']['runtime']['sensors evicted']:,} sensors evicted\n"
     )
-    print("| Fifth of the run | Mean memory of all processes (target: flat) |\n|---|---|")
+    print("| Fifth of the run | Mean memory of all processes |\n|---|---|")
     for i in range(5):
         print(f"| {i + 1} | {sum(samples[i * fifth : (i + 1) * fifth]) / fifth / GB:.3f} GB |")
 
@@ -61,9 +55,10 @@ def soak(scratch: Path, minutes: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--soak", type=float, metavar="MINUTES")
-    minutes = parser.parse_args().soak
+    parser.add_argument("--lean", action="store_true", help="a million sensors with `lean`, not 500,000")
+    minutes, lean = parser.parse_args().soak, parser.parse_args().lean
     with tempfile.TemporaryDirectory() as scratch:
-        soak(Path(scratch), minutes) if minutes else growth(Path(scratch))
+        soak(Path(scratch), minutes) if minutes else growth(Path(scratch), 10**6 if lean else 500_000, lean)
 
 
 if __name__ == "__main__":

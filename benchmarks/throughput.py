@@ -1,6 +1,7 @@
-"""Whole flows on an embedded Ray with 100,000 sensors, beside one Ray call per reading."""
+"""Whole flows on an embedded Ray with 100,000 sensors, beside one Ray call per reading. An argument sets the turns."""
 
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -8,8 +9,7 @@ from pathlib import Path
 from benchmarks.fleet import plain_graph, rate
 from oddflow.actors.ray_start import embedded_ray
 
-SENSORS, READINGS = 100_000, 400
-TURNS = 3
+SENSORS, READINGS = 100_000, 200
 # By default two shards get twice the batch of one, which helps too; the second shows how much.
 RUNTIMES = ({"shards": 1}, {"shards": 1, "batch_size": 200_000}, {"shards": 2})
 CALLS, CALLS_IN_FLIGHT = 30_000, 1000
@@ -45,7 +45,7 @@ def adaptive_graph() -> dict[str, dict]:
     return nodes
 
 
-def main() -> None:
+def main(count: int = 3) -> None:
     plain = plain_graph(sensors=SENSORS, readings=READINGS, faults_after=100)
     with tempfile.TemporaryDirectory() as scratch:
         warm = adaptive_graph()
@@ -54,23 +54,25 @@ def main() -> None:
         # In turns, so that a slow spell of the machine falls on all.
         turns = [
             [rate(Path(scratch, f"{turn}-{n}"), plain, **runtime) for n, runtime in enumerate(RUNTIMES)]
-            for turn in range(TURNS)
+            for turn in range(count)
         ]
         one, one_large, two = zip(*turns, strict=True)
         adaptive = rate(Path(scratch, "adaptive"), adaptive_graph(), shards=2)
+        lean = rate(Path(scratch, "lean"), plain_graph(True, sensors=SENSORS, readings=READINGS), shards=2)
     peer = one_call_per_reading()
-    print("| Flow | Readings/s | Times the peer | Target |\n|---|---|---|---|")
-    for name, figures, target in (
-        ("one Ray call per reading", [peer], ""),
-        ("simulator, detect.auto, incidents; 1 shard", one, ""),
-        ("the same, 1 shard with the batch size of 2", one_large, ""),
-        ("the same, 2 shards", two, "200 times, and more than 1 shard"),
-        ("with change.dlis and predict.logistic, 2 shards", [adaptive], ""),
+    print("| Flow | Readings/s | Times the peer |\n|---|---|---|")
+    for name, figures in (
+        ("one Ray call per reading", [peer]),
+        ("simulator, detect.auto, incidents; 1 shard", one),
+        ("the same, 1 shard with the batch size of 2", one_large),
+        ("the same, 2 shards", two),
+        ("the same with lean, 2 shards", [lean]),
+        ("with change.dlis and predict.logistic, 2 shards", [adaptive]),
     ):
         middle = statistics.median(figures)
         spread = f" ({min(figures):,.0f} to {max(figures):,.0f})" if len(figures) > 1 else ""
-        print(f"| {name} | {middle:,.0f}{spread} | {middle / peer:.0f} | {target} |")
+        print(f"| {name} | {middle:,.0f}{spread} | {middle / peer:.0f} |")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
