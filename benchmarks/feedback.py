@@ -107,10 +107,17 @@ def measure(count: int, seed: int = 0, detector: str = "detect.auto") -> Outcome
         pl.col("first") > pl.col("told")
     )
 
-    def alarmed(found: pl.DataFrame) -> Counter[str]:
-        return Counter(later.join(found, on="sensor").filter(during).unique(["sensor", "first"])["event"])
+    def alarmed(chosen: pl.DataFrame, found: pl.DataFrame) -> pl.DataFrame:
+        return (
+            chosen.join(found, on="sensor").filter(during).unique(["sensor", "first"]).select(later.columns)
+        )
 
-    return Outcome(alarmed(alarms), alarmed(incidents_of(verdicts, commands)[0]))
+    before, taught = alarmed(later, alarms), incidents_of(verdicts, commands)[0]
+    # A fault that only the feedback brings to light must not make up for one that is lost.
+    counted = pl.concat(
+        [before.filter(pl.col("event").is_in(FAULTS)), later.filter(~pl.col("event").is_in(FAULTS))]
+    )
+    return Outcome(Counter(before["event"]), Counter(alarmed(counted, taught)["event"]))
 
 
 def main(count: int = 200, seed: int = 0) -> None:

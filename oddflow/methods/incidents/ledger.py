@@ -21,6 +21,7 @@ from oddflow.methods.incidents.events import (
     Event,
     upgraded,
 )
+from oddflow.methods.incidents.outages import SilentMembers
 from oddflow.methods.incidents.storms import Storm
 from oddflow.methods.incidents.text import Writer
 from oddflow.node.state import State
@@ -68,6 +69,7 @@ class Ledger:
     def __init__(self, timezone: str, escalate: bool) -> None:
         self._escalate = escalate
         self.storms: list[Storm] = []
+        self.silent = SilentMembers()
         self.writer = Writer(timezone)
         self._by_sensor: dict[tuple[int, int], list[Incident]] = {}
         self._records: list[tuple[Any, ...]] = []
@@ -126,9 +128,15 @@ class Ledger:
                 )
                 self._raise(incident, first._replace(time=event.time, severity=incident.withheld))
 
-    def sensors(self) -> list[int]:
-        """Those with an open incident."""
-        return [sid for sid, _ in self._by_sensor]
+    def sensors(self, lane: int) -> list[int]:
+        """Those with an `Incident` in this lane."""
+        return [sid for sid, own in self._by_sensor if own == lane]
+
+    def follow_singly(self, chosen: pl.Expr) -> None:
+        """Give some of the silent members an `Incident`."""
+        for *opening, storm in self.silent.take(chosen).iter_rows() if self.silent.openings.height else ():
+            event = Event._make(opening)
+            self._by_sensor[event.sid, SILENCE] = [Incident(event, {event.track: ALL}, [ALL], storm)]
 
     def close(self, event: Event) -> None:
         if not (incident := self._holding(event)):
@@ -185,6 +193,7 @@ class Ledger:
             if time > until or time >= NEVER:
                 return
             self.storms.remove(storm)
+            self.follow_singly(pl.col("storm") == storm.id)
             self._write_storm(storm, time, min(storm.end, time), self.writer.storm_closing(storm, time))
             members = [incident for incident in self._incidents() if incident.storm == storm.id]
             for incident in sorted(members, key=lambda incident: incident.opening[:5]):
@@ -213,6 +222,7 @@ class Ledger:
         state.frames["summaries"] = _as_frame(
             [incident.summary for incident in incidents if incident.summary]
         )
+        state.frames["silent"] = self.silent.openings
         state.frames["incidents"] = pl.DataFrame(
             {
                 "storm": pl.Series([incident.storm for incident in incidents], dtype=pl.String),
@@ -232,6 +242,7 @@ class Ledger:
 
     def load(self, state: State) -> None:
         self.storms = [Storm(**storm) for storm in state.memory["storms"]]
+        self.silent.openings = state.frames.get("silent", self.silent.openings)
         summaries = map(Event._make, upgraded(state.frames["summaries"]).iter_rows())
         rows = zip(
             upgraded(state.frames["openings"]).iter_rows(), state.frames["incidents"].iter_rows(), strict=True

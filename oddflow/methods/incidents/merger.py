@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.feedback.recent import STORED_AS, RecentIncidents
+from oddflow.methods.incidents import outages
 from oddflow.methods.incidents.events import (
     CENSUS,
     CHANGES,
@@ -15,6 +16,7 @@ from oddflow.methods.incidents.events import (
     LANES,
     NO_EVENTS,
     OPEN,
+    OUTLIERS,
     RULES,
     SILENCE,
     UPDATE,
@@ -61,17 +63,17 @@ class _Queue:
         new_moment = _differs(events, *_MOMENT)
         new_sensor = new_moment | _differs(events, "sid")
         # One number for the events of one sensor at one moment.
-        self._sensors: list[int] = new_sensor.cumsum().tolist()
+        self._sensors = new_sensor.cumsum()
         # How many sensors, from each event on, open alike at its time. A sensor counts where its gravest event is.
         broken, moments = events["broken"].to_numpy(), new_moment.cumsum()
         ends = np.searchsorted(moments, moments, "right")
         counts = np.zeros((2, events.height + 1), np.int64)
         counts[:, 1:] = np.cumsum([new_sensor & ~broken, new_sensor & broken], axis=1)
         side = broken.astype(np.int64)
-        self.together: list[int] = (counts[side, ends] - counts[side, np.arange(events.height)]).tolist()
+        self.together = counts[side, ends] - counts[side, np.arange(events.height)]
 
     def repeats_change(self, event: Event, index: int) -> bool:
-        return event.lane == CHANGES and index > 0 and self._sensors[index - 1] == self._sensors[index]
+        return bool(event.lane == CHANGES and index > 0 and self._sensors[index - 1] == self._sensors[index])
 
     def other_fields(self, event: Event, index: int) -> list[str]:
         end = index + 1
@@ -191,7 +193,7 @@ class Merger(Processor[IncidentSettings]):
         if not company.any():
             return events
         troubled = pl.concat(
-            [events.filter(~company)["sid"], pl.Series(self._ledger.sensors(), dtype=pl.UInt64)]
+            [events.filter(~company)["sid"], pl.Series(self._ledger.sensors(OUTLIERS), dtype=pl.UInt64)]
         )
         return events.filter(~company | events["sid"].is_in(troubled.implode()))
 
@@ -208,8 +210,34 @@ class Merger(Processor[IncidentSettings]):
 
     def _apply(self, ready: _Queue) -> int:
         """Returns how many events were applied: the next must wait for the watermark."""
-        ledger = self._ledger
-        for index, event in enumerate(map(Event._make, ready.events.iter_rows())):
+        done, height = 0, ready.events.height
+        for first, end in [*outages.runs(ready.events), (height, height)]:
+            singly = outages.SHORTEST_RUN // 20 + 1
+            while done < end:
+                if done >= first and (count := self._apply_in_bulk(ready.events[done:end])):
+                    done += count
+                    continue
+                until = first if done < first else min(done + singly, end)
+                if (done := self._apply_singly(ready, done, until)) < until:
+                    return done
+                singly *= 2
+        return done
+
+    def _apply_in_bulk(self, run: pl.DataFrame) -> int:
+        ledger, storms = self._ledger, [storm for storm in self._ledger.storms if storm.lane == SILENCE]
+        if len(storms) != 1:
+            return 0
+        if run["action"][0] == CLOSE:
+            return ledger.silent.release(run, storms[0])
+        if count := ledger.silent.admit(run, storms[0], self._weather[SILENCE], ledger.sensors(SILENCE)):
+            self.memory["pace"] = run["pace"][count - 1]
+        return count
+
+    def _apply_singly(self, ready: _Queue, first: int, end: int) -> int:
+        ledger, events = self._ledger, ready.events[first:end]
+        if ledger.silent.openings.height and (sids := events.filter(lane=SILENCE)["sid"]).len():
+            ledger.follow_singly(pl.col("sid").is_in(sids.implode()))
+        for index, event in enumerate(map(Event._make, events.iter_rows()), first):
             if ledger.storms:
                 ledger.close_storms(event.time - 1)
             if event.action == CLOSE:
@@ -222,13 +250,13 @@ class Merger(Processor[IncidentSettings]):
                 ledger.absorb(event) or ready.repeats_change(event, index) or self._open(event, ready, index)
             ):
                 return index
-        return ready.events.height
+        return end
 
     def _open(self, event: Event, ready: _Queue, index: int) -> bool:
         """Open an incident, alone or in a storm. False if that cannot be decided yet."""
         window, weather, storm = self._window(event), self._weather[event.storm_lane], self._storm_for(event)
         weather.advance(event.time, window, storm is not None)
-        fewest, together = self.settings.storm_sensors, ready.together[index]
+        fewest, together = self.settings.storm_sensors, int(ready.together[index])
         if fewest and not storm and event.time >= weather.clear_until and weather.crowded(together):
             fleet = int(ready.fleets[index])
             # Whoever wrote a rule wants to know which sensors broke it, as long as they can be listed.

@@ -1,0 +1,23 @@
+# yaml-language-server: $schema=./flow.schema.json
+# Foresees when simulated batteries run down, and shows the warnings in the log. See docs/predictions.md.
+flow: wear
+nodes:
+  readings:
+    type: simulate.in
+    sensors: 3
+    fields: charge
+    readings: 3000
+    fault_rate: 0
+    wear: -8
+    wires: [battery]
+  battery:
+    type: predict.limit
+    field: charge
+    below: 20
+    horizon: 2d
+    wires: [incidents]
+  incidents:
+    type: incidents
+    wires: [log]
+  log:
+    type: debug.out
