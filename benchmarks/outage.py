@@ -38,7 +38,7 @@ def main(sensors: int = 500_000) -> None:
     list(steps(100))  # Compiles the kernels.
     seconds = [taken for taken, _ in steps(sensors)]
     print(
-        f"An ordinary step: {seconds[15]:.2f} s. Going silent: {seconds[16]:.2f} s. Returning: {max(seconds[17:-1]):.2f} s."
+        f"Ordinary: {seconds[15]:.2f} s. Going silent: {seconds[16]:.2f} s. Returning: {max(seconds[17:-1]):.2f} s."
     )
 
 

@@ -130,3 +130,13 @@ def test_check_knows_the_columns_that_a_filter_gets(tmp_path, where, complaint):
     nodes = {"in": {"type": "simulate.in", "wires": ["some"]}, "some": {"type": "filter", "where": where}}
     with pytest.raises(InputError, match=rf"test.yaml:\d+: node 'some'.*{complaint}"):
         load_flow(write_flow(tmp_path, nodes))
+
+
+def test_a_sensor_that_reports_on_change_breaks_a_rule_by_staying_quiet():
+    rule = Rule(**{"when": "open = 1", "for": "10m"})
+    door = harness.series([1, 0, 1, 0], MINUTE * np.array([0, 5, 20, 90]), fields=["open"])
+    node = harness.make(rule)
+    early = node.process([Batch(Kind.READING, "in", door[:3])], Clock(40 * MINUTE))
+    assert early.filter("outlier")["time"].to_list() == [30 * MINUTE]
+    later = node.process([Batch(Kind.READING, "in", door[3:])], Clock(90 * MINUTE))
+    assert pl.concat([early, later]).equals(harness.run(rule, door))
