@@ -123,8 +123,12 @@ class _IncidentFilter(Filter):
     gives = Kind.INCIDENT
 
 
-_FILTERS: dict[Kind | None, type[Filter]] = {
-    model.gives: model for model in [Filter, *Filter.__subclasses__()]
+_FILTERS: dict[Kind, type[Filter]] = {
+    Kind.READING: Filter,
+    Kind.VERDICT: _VerdictFilter,
+    Kind.CHANGE: _ChangeFilter,
+    Kind.PREDICTION: _PredictionFilter,
+    Kind.INCIDENT: _IncidentFilter,
 }
 
 # `for` is a word of Python, so a class statement cannot declare it.
