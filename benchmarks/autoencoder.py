@@ -57,34 +57,32 @@ def node_cost(fields: int) -> tuple[float, float]:
 
 def print_accuracy() -> None:
     random = np.random.default_rng(1)
-    print("| Figure | Defaults | The paper's settings | Target |\n|---|---|---|---|")
+    print("| Figure | Defaults | The paper's settings |\n|---|---|---|")
 
-    def row(name: str, sensors: Sequence[tuple[Array, Array]], target: str = "") -> None:
-        print(f"| AUROC, {name} | {auroc(DEFAULTS, sensors):.2f} | {auroc(PAPER, sensors):.2f} | {target} |")
+    def row(name: str, sensors: Sequence[tuple[Array, Array]]) -> None:
+        print(f"| AUROC, {name} | {auroc(DEFAULTS, sensors):.2f} | {auroc(PAPER, sensors):.2f} |")
 
     for name, sensors in real_sets(data_dir()).items():
         copies = sensors * (10 if len(sensors) == 1 else 1)
-        row(f"{name}, swapped fields", [swap_fields(values, random) for values in copies], "at least 0.8")
+        row(f"{name}, swapped fields", [swap_fields(values, random) for values in copies])
         alike = [(values - values.mean(0)) / (values.std(0) + 1e-12) for values in copies]
         row(f"{name}, swapped after standardising", [swap_fields(values, random) for values in alike])
         readings = as_readings(sensors)
         shares = [flagged(settings, readings) for settings in (DEFAULTS, PAPER)]
-        print(f"| Flagged, {name} as it is | {shares[0]:.2%} | {shares[1]:.2%} | |")
+        print(f"| Flagged, {name} as it is | {shares[0]:.2%} | {shares[1]:.2%} |")
     noise = as_readings([random.normal(size=(50_000, width)) for width in (1, 2, 3, 4)])
     shares = [flagged(settings, noise) for settings in (DEFAULTS, PAPER)]
-    print(f"| Flagged, Gaussian noise | {shares[0]:.3%} | {shares[1]:.2%} | |")
+    print(f"| Flagged, Gaussian noise | {shares[0]:.3%} | {shares[1]:.2%} |")
     for kind in range(1, 5):
         row(f"GAUSS{kind}", [gauss(kind, width, random) for width in (2, 3, 4, 5) * 5])
 
 
 def main() -> None:
     print_accuracy()
-    print(
-        "\n| Fields | Readings/s | HalfSpaceTrees | Ratio | Target | Bytes a sensor |\n|---|---|---|---|---|---|"
-    )
+    print("\n| Fields | Readings/s | HalfSpaceTrees | Ratio | Bytes a sensor |\n---|---|---|---|---|")
     for fields in (1, 4):
         (rate, size), peer = node_cost(fields), trees_rate(fields)
-        print(f"| {fields} | {rate:,.0f} | {peer:,.0f} | {rate / peer:.0f} | at least 50 | {size:.0f} |")
+        print(f"| {fields} | {rate:,.0f} | {peer:,.0f} | {rate / peer:.0f} | {size:.0f} |")
 
 
 if __name__ == "__main__":

@@ -142,7 +142,7 @@ def print_grid(rule: str, sets: list[list[np.ndarray]], every_k: bool) -> None:
     }
     clear = np.mean([stands_out(np.abs(np.diff(sample[LEAD:]))) for samples in sets for sample in samples])
     print(f"\n{rule}: the step across the gap stands out in {clear:.0%} of the samples.")
-    print("By window, the F1 of the best k, averaged over sets. Target for ARIMA's best: 0.95; paper: 1.0.\n")
+    print("By window, the F1 of the best k, averaged over sets. The paper reaches 1.0.\n")
     window, k = CHOSEN
     print("| Model |", " | ".join(map(str, WINDOWS)), f"| Each set's best | Window {window}, k {k} |")
     print("|---" * (len(WINDOWS) + 3) + "|")
@@ -197,7 +197,7 @@ def node_rates(settings: BandSettings, sensors: int = 100) -> tuple[float, float
 
 def print_speed(tables: dict[str, pl.DataFrame]) -> None:
     peer = refit_rate(tables["1850"]["temperature"].to_numpy())
-    print(f"statsmodels refitted at every reading: {peer:.0f} readings/s. Target: 500 times that.\n")
+    print(f"statsmodels refitted at every reading: {peer:.0f} readings/s.\n")
     print(
         f"| Model | Readings/s | Times the peer | With refits | Series at {INTERVAL} s on two cores | Bytes a series |"
     )

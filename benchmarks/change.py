@@ -27,9 +27,9 @@ from oddflow.specs.classic import OcsvmSettings, PcaSettings
 from oddflow.specs.detector import FittedSettings
 from oddflow.specs.simulate import SimulateIn
 
-Rows = Iterator[tuple[str, str, str]]
+Rows = Iterator[tuple[str, str]]
 
-TESTS = {DlisSettings: 0.95, AvgSettings: 0.85}
+TESTS = (DlisSettings, AvgSettings)
 DETECTORS = (PcaSettings, OcsvmSettings)
 PAPER = {"window": tran.WINDOW, "slide": tran.SLIDE}
 FIELDS = ["temperature", "humidity", "pressure"]
@@ -64,13 +64,13 @@ def changes() -> Rows:
             for test, scores in results.items():
                 found = harness.run(test(**PAPER), readings)["time"].to_numpy() // 10**9
                 scores.append(tran.weighted_f1(stream.starts[1:], found))
-        for test, target in TESTS.items():
+        for test in TESTS:
             figure = f"{np.mean(results[test]):.3f} (worst seed {min(results[test]):.3f})"
-            yield f"wF1, {kind}, {test.type_name}", figure, f"at least {target}"
+            yield f"wF1, {kind}, {test.type_name}", figure
 
 
 def quiet() -> Rows:
-    for name, settings, sensors, target in (("window 10,000", PAPER, 1, 1), ("defaults", {}, 100, 10)):
+    for name, settings, sensors in (("window 10,000", PAPER, 1), ("defaults", {}, 100)):
         found, millions = dict.fromkeys(TESTS, 0), 5
         for million in range(millions):
             parts = np.split(tran.stream("mean", [1_000_000], 2, 100 + million).values, sensors)
@@ -79,7 +79,7 @@ def quiet() -> Rows:
                 found[test] += harness.run(test(**settings), readings).height
         for test, count in found.items():
             what = f"False changes per million stationary readings, {name}, {test.type_name}"
-            yield what, f"{count / millions:.1f}", f"at most {target}"
+            yield what, f"{count / millions:.1f}"
 
 
 def fleet() -> Rows:
@@ -98,7 +98,7 @@ def fleet() -> Rows:
                 f"{hits.height} of {actual.height}, median delay {hits['delay'].median():.0f},"
                 f" {found.height - hits.height} others"
             )
-            yield f"Simulated changes found, a reading every {interval}, {test.type_name}", figure, ""
+            yield f"Simulated changes found, a reading every {interval}, {test.type_name}", figure
 
 
 def _worst(settings: FittedSettings, values: Array) -> Array:
@@ -141,7 +141,7 @@ def hindsight() -> Rows:
         ]
         within = sum(f1 * windows for f1, windows in spans) / sum(windows for _, windows in spans)
         figure += f" ({within:.3f} without the windows that span a retrain)"
-        yield f"Outlier F1, {kind}, detect.pca, by the paper's protocol", figure, "at least 0.90"
+        yield f"Outlier F1, {kind}, detect.pca, by the paper's protocol", figure
 
 
 def outliers() -> Rows:
@@ -164,9 +164,8 @@ def outliers() -> Rows:
             ):
                 node = harness.make(settings.model_copy(update={"refit_every": every}))
                 f1 = tran.outlier_f1(feed(node, readings, told)["score"].to_numpy(), truth)
-                target = "above never" if told is not None and settings.type_name == "detect.pca" else ""
                 figure = f"{f1:.3f}, {node.counts['fits']} fits"
-                yield f"Outlier F1, {kind}, {settings.type_name}, retrained {way}", figure, target
+                yield f"Outlier F1, {kind}, {settings.type_name}, retrained {way}", figure
 
 
 def real() -> Rows:
@@ -179,9 +178,9 @@ def real() -> Rows:
             for part in (readings, *(readings.filter(field=field) for field in FIELDS))
         ]
         figure = f"{rates[0]:.1f} (one field alone: {min(rates[1:]):.1f} to {max(rates[1:]):.1f})"
-        yield f"Sofia, changes per sensor and week, {test.type_name}", figure, "far below 7"
+        yield f"Sofia, changes per sensor and week, {test.type_name}", figure
     rate = harness.run(DlisSettings(allow_wander=False), readings).height / weeks
-    yield "Sofia, the same for change.dlis with `allow_wander: false`", f"{rate:.1f}", ""
+    yield "Sofia, the same for change.dlis with `allow_wander: false`", f"{rate:.1f}"
     found, recordings = harness.run(DlisSettings(), readings), corpora.skab(data_dir())
     for detector in DETECTORS:
         for way, told, every in (
@@ -192,7 +191,6 @@ def real() -> Rows:
             yield (
                 f"Sofia, readings flagged, {detector.type_name}, retrained {way}",
                 f"{scored['outlier'].mean():.1%}",
-                "",
             )
         flags = [
             harness.run(
@@ -203,7 +201,7 @@ def real() -> Rows:
         actual = np.concatenate([one.labels[400:] for one in recordings])
         flagged = np.concatenate([verdicts["outlier"].to_numpy()[400:] for verdicts in flags])
         figure = f"{point_score(flagged, actual).f1:.2f} at {flagged[~actual].mean():.1%}"
-        yield f"SKAB, F1 and false alarms, {detector.type_name}", figure, ""
+        yield f"SKAB, F1 and false alarms, {detector.type_name}", figure
 
 
 def costs() -> Rows:
@@ -219,12 +217,12 @@ def costs() -> Rows:
                 spent.append((time.process_time() - started) / batch.height * width)
             size = sum(table.nbytes for table in node.tables.values()) / settings.sensors
             figure = f"{np.median(spent[-5:]) * 1e9:.0f} ns a reading, {size:,.0f} bytes a sensor"
-            yield f"Cost, {model.type_name}, fields: {width}", figure, ""
+            yield f"Cost, {model.type_name}, fields: {width}", figure
 
 
 def main() -> None:
     parts: list[Callable[[], Rows]] = [changes, quiet, fleet, hindsight, outliers, real, costs]
-    print("| What | Measured | Target |\n|---|---|---|")
+    print("| What | Measured |\n---|---|")
     for part in parts:
         if part.__name__ in (sys.argv[1:] or [part.__name__]) and (part is not real or data_dir().is_dir()):
             for row in part():

@@ -98,7 +98,7 @@ def print_m_scores(name: str, seeds: int, **chosen: int) -> None:
     )
     print(
         f"| {name} | {cases[0].filter:,} | {spread(ten)} | {spread(one)} | {spread(ten / one)} "
-        f"| {'3' if 'sin' in name else ''} | {cases[0].paper} | {false.mean():.1%}, {found.mean():.1%} "
+        f"| {cases[0].paper} | {false.mean():.1%}, {found.mean():.1%} "
         f"| {(time.process_time() - started) / seeds / 2:.0f} |",
         flush=True,
     )
@@ -165,10 +165,8 @@ def main() -> None:
     parser.add_argument("--k", type=float, default=DlstmSettings().k)
     arguments = parser.parse_args()
     if names := [name for name in CASES if arguments.only in (None, name)]:
-        print(
-            "| Data | l | dLSTM(10) | Single | Ratio | Target | Paper | Flagged: normal, abnormal | CPU s |"
-        )
-        print("|---" * 9 + "|")
+        print("| Data | l | dLSTM(10) | Single | Ratio | Paper | Flagged: normal, abnormal | CPU s |")
+        print("|---" * 8 + "|")
     for name in names:
         print_m_scores(
             name, arguments.seeds, steps=arguments.steps, relative=arguments.relative, k=arguments.k

@@ -68,11 +68,9 @@ def reading(folder: Path) -> None:
     read_all(folder / "in.parquet")
     for suffix in ["csv", "jsonl", "lp", "parquet"]:
         seconds = cpu_seconds(lambda suffix=suffix: read_all(folder / f"in.{suffix}"))  # type: ignore[misc]
-        print(f"| file.in, .{suffix} | {ROWS * len(FIELDS) / seconds / 1e6:.1f} M readings/s | |")
+        print(f"| file.in, .{suffix} | {ROWS * len(FIELDS) / seconds / 1e6:.1f} M readings/s |")
     peer = pl.scan_csv(folder / "in.csv", try_parse_dates=True).unpivot(index=["time", "sensor"]).sort("time")
-    print(
-        f"| polars alone, .csv | {ROWS * len(FIELDS) / cpu_seconds(peer.collect) / 1e6:.1f} M readings/s | |"
-    )
+    print(f"| polars alone, .csv | {ROWS * len(FIELDS) / cpu_seconds(peer.collect) / 1e6:.1f} M readings/s |")
 
 
 def writing(folder: Path) -> None:
@@ -90,9 +88,9 @@ def writing(folder: Path) -> None:
         sink.flush()
         sink.close()
 
-    for suffix, target in [("parquet", "2 M"), ("csv", ""), ("jsonl", "")]:
+    for suffix in ["parquet", "csv", "jsonl"]:
         seconds = cpu_seconds(lambda suffix=suffix: write(folder / f"out.{suffix}"))  # type: ignore[misc]
-        print(f"| file.out, .{suffix} | {verdicts.height / seconds / 1e6:.1f} M verdicts/s | {target} |")
+        print(f"| file.out, .{suffix} | {verdicts.height / seconds / 1e6:.1f} M verdicts/s |")
 
 
 def memory(folder: Path) -> None:
@@ -105,11 +103,11 @@ def memory(folder: Path) -> None:
             size = (
                 f"{(part + 1) * ROWS * len(FIELDS) // 10**6} M readings, {path.stat().st_size // 2**20} MiB"
             )
-            print(f"| file.in peak memory, {size} | {peak} MiB | does not follow the size |")
+            print(f"| file.in peak memory, {size} | {peak} MiB |")
 
 
 def main() -> None:
-    print("| Measure | Result | Target |\n|---|---|---|")
+    print("| Measure | Result |\n---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for measure in (reading, writing, memory):
             measure(Path(folder))

@@ -57,7 +57,7 @@ def named(verdicts: pl.DataFrame, truth: str, cause: str) -> int:
 
 def main() -> None:
     print("| Model | Precision | Recall | F1 | Right cause | TPO | TPA | FAOR | F1 with days off as normal |")
-    print("|---|---|---|---|---|---|---|---|---|\n| target | | | 0.94 | 90% | | | | |")
+    print("|---|---|---|---|---|---|---|---|---|")
     for model in ("constructive", "evolving"):
         year = pl.concat(judged(data_dir(), seed, model=model) for seed in SEEDS)
         working = year.filter(~pl.col("day_off"))

@@ -103,27 +103,21 @@ def costs(sensors: int, readings: int) -> tuple[float, float, float, float]:
 
 
 def main() -> None:
-    print("| Figure | Measured | Target |\n|---|---|---|")
+    print("| Figure | Measured |\n---|---|")
     for fields in (["temperature"], ["temperature", "humidity", "pressure"]):
         faults = answers(SimulateIn(sensors=200, readings=4000, fields=fields, seed=1))
         found, name = faults.drop_nulls("count"), f"{len(fields)} field{'s' * (len(fields) > 1)}"
-        print(f"| Simulated faults found, {name} | {found.height} of {faults.height} | |")
-        print(
-            f"| Cause right, {name} | {(found['cause'] == found['cause_found']).mean():.1%} | at least 90% |"
-        )
-        print(f"| Incidents per fault found, {name} | {found['count'].mean():.2f} | 1 |")
+        print(f"| Simulated faults found, {name} | {found.height} of {faults.height} |")
+        print(f"| Cause right, {name} | {(found['cause'] == found['cause_found']).mean():.1%} |")
+        print(f"| Incidents per fault found, {name} | {found['count'].mean():.2f} |")
     if (data_dir() / "sofia").is_dir():
         dead = dead_sensor_incidents().filter(field="temperature")
         causes = ", ".join(dead["cause"])
-        print(
-            f"| Incidents for Sofia 2040's dead temperature | {dead.height} ({causes}) | at most 2 (sensor) |"
-        )
+        print(f"| Incidents for Sofia 2040's dead temperature | {dead.height} ({causes}) |")
     simulating, detecting, following, merging = costs(20_000, 400)
-    print(f"| `simulate.in`, readings per CPU second | {1e3 / simulating:.1f} M | at least 5 M |")
-    print(
-        f"| `incidents` per verdict, in a shard | {following:.0f} ns | tens; the detector took {detecting:.0f} |"
-    )
-    print(f"| `incidents` per verdict, in the merger | {merging:.0f} ns | |")
+    print(f"| `simulate.in`, readings per CPU second | {1e3 / simulating:.1f} M |")
+    print(f"| `incidents` per verdict, in a shard | {following:.0f} ns; the detector took {detecting:.0f} |")
+    print(f"| `incidents` per verdict, in the merger | {merging:.0f} ns |")
 
 
 if __name__ == "__main__":

@@ -55,10 +55,10 @@ def print_simulated() -> None:
     fleet = node("simulate.in", sensors=30, readings=10_000, faults="surge", fault_rate=0.01, seed=1)
     readings = pl.concat(harness.drain(harness.make(fleet)))
     print(
-        "| Detector | Predictor | Horizon | Precision | Recall | F1 | Target | Same as now, F1"
+        "| Detector | Predictor | Horizon | Precision | Recall | F1 | Same as now, F1"
         " | Early warnings true | First outliers warned of | Mean probability from 0.4, and came true |"
     )
-    print("|---" * 11 + "|")
+    print("|---" * 10 + "|")
     detectors = {
         "autoencoder": node("detect.autoencoder"),
         "auto": node("detect.auto"),
@@ -76,7 +76,7 @@ def print_simulated() -> None:
                 )
                 print(
                     f"| {name} | {predictor.removeprefix('predict.')} | {horizon} | {figures}"
-                    f" | {'0.63' if horizon == 1 else ''} | {quality(found['now'], found['then'])[2]:.2f}"
+                    f" | {quality(found['now'], found['then'])[2]:.2f}"
                     f" | {onsets(found)} | {likely[0]:.2f}, {likely[1]:.2f} |"
                 )
 
@@ -104,7 +104,7 @@ def print_real() -> None:
 def print_noise_and_cost() -> None:
     random = np.random.default_rng(1)
     readings = as_readings([random.normal(size=(10_000, 1)) for _ in range(30)])
-    print("\n| Figure | Measured | Target |\n|---|---|---|")
+    print("\n| Figure | Measured |\n---|---|")
     eager = node("detect.autoencoder", smoothing=0.1, deviations=3, robust=False)
     for name, detector in {"auto": node("detect.auto"), "autoencoder at 3 deviations": eager}.items():
         verdicts = harness.run(detector, readings)
@@ -112,7 +112,7 @@ def print_noise_and_cost() -> None:
             int(harness.run(node(predictor, horizon=[1, 3]), verdicts)["warning"].sum())
             for predictor in PREDICTORS
         )
-        print(f"| Warnings on noise, behind {name} ({verdicts['outlier'].sum()} outliers) | {warnings} | 0 |")
+        print(f"| Warnings on noise, behind {name} ({verdicts['outlier'].sum()} outliers) | {warnings} |")
     fleet = pl.concat(
         harness.drain(harness.make(node("simulate.in", sensors=2000, readings=400, interval="1m")))
     )
@@ -125,7 +125,7 @@ def print_noise_and_cost() -> None:
             verdicts.height / (time.process_time() - started),
             predictor.tables["models"].nbytes / 2000,
         )
-        print(f"| Behind {detector_name}, horizon 3 | {rate:,.0f} verdicts/s, {size:.0f} bytes a series | |")
+        print(f"| Behind {detector_name}, horizon 3 | {rate:,.0f} verdicts/s, {size:.0f} bytes a series |")
 
 
 def main() -> None:

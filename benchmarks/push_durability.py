@@ -113,9 +113,7 @@ def trial(folder: Path, broker: Mosquitto, victims: Sequence[str], *flags: str) 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch, Mosquitto(Path(scratch, "broker")) as broker:
         found = trial(Path(scratch), broker, VICTIMS)
-    print(
-        "| SIGKILL to | Acknowledged: HTTP, MQTT | Lost (target: 0) | Doubled (target: 0) |\n|---|---|---|---|"
-    )
+    print("| SIGKILL to | Acknowledged: HTTP, MQTT | Lost | Doubled |\n|---|---|---|---|")
     print(
         f"| {', '.join(VICTIMS).lower()} | {found.by_http:,}, {found.by_mqtt:,} | {found.lost} | {found.doubled} |"
     )

@@ -120,12 +120,12 @@ def main() -> None:
     total, seconds = sensors * options.rounds, found["seconds"]
     where = "in one process" if options.local else "on Ray"
     print(f"{sensors:,} sensors {where}, {total:,} timed readings, checkpoints taken: {checkpoints}\n")
-    print("| Figure | Measured | Target |\n|---|---|---|")
-    print(f"| Verdicts within {LIMIT_SECONDS:g} s | {(seconds <= LIMIT_SECONDS).sum() / total:.2%} | 99% |")
+    print("| Figure | Measured |\n---|---|")
+    print(f"| Verdicts within {LIMIT_SECONDS:g} s | {(seconds <= LIMIT_SECONDS).sum() / total:.2%} |")
     for name, share in [("Median", 0.5), ("99th percentile", 0.99), ("Slowest", 1.0)]:
-        print(f"| {name} | {seconds.quantile(share) or float('nan'):.2f} s | |")
-    print(f"| Verdicts seen | {found.height / total:.2%} | 100% |")
-    print(f"| Verdicts with a score | {found['scored'].sum() / total:.2%} | |")
+        print(f"| {name} | {seconds.quantile(share) or float('nan'):.2f} s |")
+    print(f"| Verdicts seen | {found.height / total:.2%} |")
+    print(f"| Verdicts with a score | {found['scored'].sum() / total:.2%} |")
 
 
 if __name__ == "__main__":

@@ -48,12 +48,12 @@ def main() -> None:
         written = verdicts.select(pl.len()).collect().item()
     read, waiting, memory = np.array(samples).T
     storm = read > CHANGE_AT * (CHANGING + STEADY)
-    print("| Figure | Measured | Target |\n|---|---|---|")
-    print(f"| Sensors that end with a model of their new level | {retrained:,} | {CHANGING:,} |")
-    print(f"| Verdicts | {written:,} | {summary['readings']:,} |")
-    print(f"| Most readings in mailboxes during the storm | {waiting[storm].max():,} | bounded |")
+    print("| Figure | Measured |\n---|---|")
+    print(f"| Sensors that end with a model of their new level | {retrained:,} of {CHANGING:,} |")
+    print(f"| Verdicts | {written:,} of {summary['readings']:,} |")
+    print(f"| Most readings in mailboxes during the storm | {waiting[storm].max():,} |")
     before, during = memory[~storm].max() / 1e9, memory[storm].max() / 1e9
-    print(f"| Peak memory before and during it | {before:.2f}, {during:.2f} GB | bounded |")
+    print(f"| Peak memory before and during it | {before:.2f}, {during:.2f} GB |")
 
 
 if __name__ == "__main__":

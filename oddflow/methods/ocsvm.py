@@ -1,7 +1,10 @@
 """`detect.ocsvm`: a one-class SVM with a Gaussian kernel, on whitened readings.
 
 The SVM's decision value sinks to a constant away from the data, so the score is built on `depth`, the root of
-minus the logarithm of the kernel sum. That orders readings in the same way, and grows like a distance.
+minus the logarithm of the kernel sum. That orders readings in the same way, and grows like a distance. The
+score reaches 1 at a margin beyond the boundary, which alone would flag `nu` of all readings. The training
+window is thinned until the model fits in `support_vectors`. `field`, `expected` and the band are those of
+PCA, with the band adjusted to agree with the verdict.
 """
 
 import math

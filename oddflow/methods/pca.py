@@ -1,4 +1,15 @@
-"""`detect.pca`: the Mahalanobis distance from the training window, along its principal components."""
+"""`detect.pca`: the Mahalanobis distance from the training window, along its principal components.
+
+Tran et al. (2019) report the top 5% of each window, afterwards. Here each reading is judged as it comes,
+against the distance that one normal reading in 100,000 passes, or 1.5 times the training window's 99th
+percentile if that is larger. `field` is the one whose correction would shorten the distance most, and
+`expected` is its value given the others. The `kind` is `pattern` if that value is ordinary by itself.
+
+These hold for `detect.ocsvm` too. Far values that come in at most three runs are left out of the fit. One
+step of a coarse field is no outlier, and a constant field may move by about 1% of its value. With
+`allow_wander`, a component that moves slowly gets up to three times its spread, and the centre follows it
+with a time constant of `train_size` / 4.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,8 +1,14 @@
 """Tells a change from a sensor's own cycles and wandering.
 
-The distance tests assume independent readings. Real ones follow the time of day and the weather, so that any two
-windows differ. For such a sensor a change must also be something it does not usually do: a step that stays, an
-unusual move of its level or its noise, or a drift far out of its first range.
+The distance tests assume independent readings. Real ones follow the time of day and the weather, so that any
+two windows differ. For such a sensor, and for any in the two windows after a start or a change, a test that
+has fired must be confirmed by one field that does one of these:
+
+- a step of 2.2 times the largest jump of a usual window, which stays for half a window and is not across a
+  pause;
+- a move of its level by 7 times the usual move between two windows;
+- a move of its noise by 7 times the usual move, and by at least a factor of 2;
+- a drift out of the range of its first three days, by that range's width.
 """
 
 import math
