@@ -1,5 +1,5 @@
 # yaml-language-server: $schema=./flow.schema.json
-# Foresees when simulated batteries run down, and shows the warnings in the log. See docs/predictions.md.
+# Foresees when simulated batteries run down, and writes the warnings to a file. See docs/predictions.md.
 flow: wear
 nodes:
   readings:
@@ -20,4 +20,5 @@ nodes:
     type: incidents
     wires: [log]
   log:
-    type: debug.out
+    type: file.out
+    path: out/wear.csv

@@ -75,7 +75,7 @@ def test_server_failures_exit_with_1_and_one_message(command, tmp_path, strict_i
         ({"username": server.username, "password": server.password, "bucket": "plnat"}, "plnat"),
     ]:
         result = command("run", write_flow(tmp_path, {"readings": good | settings}), "--local")
-        (message,) = result.err.splitlines()
+        (message,) = (line for line in result.err.splitlines() if not line.startswith("console: "))
         assert result.code == 1
         assert message.startswith("error: node 'readings': ")
         assert words in message

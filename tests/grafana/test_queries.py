@@ -12,6 +12,7 @@ from oddflow.dashboards.results import Results
 from oddflow.flows.loader import load_flow
 from oddflow.node import harness
 from oddflow.node.base import Health
+from oddflow.records.frames import FURTHER_SCHEMA, OUTCOMES, Batch
 from oddflow.records.kinds import Kind
 from oddflow.records.times import DAY, HOUR, MILLISECOND
 from oddflow.specs.simulate import SimulateIn
@@ -43,7 +44,13 @@ def add_rare_records(server, bucket):
     )
     at = {name: outlier[name] for name in ("time", "sensor", "field")} | {"tag_names": "site/id"}
     sink.write(records(Kind.CHANGE, "drift", distance=2.0, **at))
-    sink.write(records(Kind.PREDICTION, "forewarn", probability=0.9, warning=True, **at))
+    warning = records(Kind.PREDICTION, "forewarn", probability=0.9, warning=True, **at)
+    sink.write(warning)
+    outcome = warning.frame.with_columns(outcome=pl.lit("foreseen"), lead_seconds=60.0)
+    settled = pl.concat(
+        [pl.DataFrame(schema=FURTHER_SCHEMA), outcome.cast({"outcome": OUTCOMES})], how="diagonal"
+    )
+    sink.write(Batch(Kind.PREDICTION, "battery", settled))
     sink.write(
         records(Kind.VERDICT, "peers", expected=0.5, lower=0.0, upper=0.9, score=2.0, outlier=True, **at)
     )

@@ -172,7 +172,9 @@ def test_a_run_of_warnings_is_one_incident():
     frame = verdicts(calm())
     found = incidents(frame, predictions(frame, [50, 51, 52, 60]))
     assert found.select("state", "kind").rows() == [("open", "warning"), ("closed", "warning")]
-    assert found["text"][0] == "temperature is likely (80%) to leave its band by 00:53."
+    assert found["text"][0] == (
+        "temperature is likely (80%) to leave its band by 00:53. Only a hint: too few such warnings have come true."
+    )
 
 
 def test_no_warning_opens_during_the_outliers_it_warns_of():

@@ -75,7 +75,7 @@ def eventful(report, sensor="s"):
 
 def test_headline_numbers_ranking_and_marks(report):
     page = eventful(report)
-    assert "readings 2,000 sensor 1 incidents 6 changes 2 retrains 4 warnings 3" in page.text
+    assert "readings 2,000 sensor 1 incidents 6 changes 2 retrains 4 warning 1" in page.text
     assert "-145.12" in page.texts("what")[0]
     assert page.texts("tag")[-3:] == ["warning", "change", "change"]
     assert page.paths("changes")[0].count("M") == 2

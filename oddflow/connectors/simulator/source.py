@@ -40,6 +40,8 @@ class Simulator(SlicedSource[SimulateIn]):
         self._fields = pl.Series(settings.fields)
         self._field_ids = text_ids(self._fields)
         self._identities: tuple[pl.Series, Array] | None = None
+        # Now, so that the first checkpoint holds it and a replay has the same times.
+        self.memory.update(start=_start(settings, context.timezone), position=0)
 
     def describe(self) -> list[str]:
         settings = self.settings
@@ -48,8 +50,6 @@ class Simulator(SlicedSource[SimulateIn]):
 
     def plan(self) -> tuple[Slice | None, Clock]:
         settings = self.settings
-        if "start" not in self.memory:
-            self.memory.update(start=_start(settings, self.context.timezone), position=0)
         start, first = self.memory["start"], self.memory["position"]
         ticks = min(settings.readings or NEVER, (NEVER - 1 - start) // settings.interval + 1)
         due = min(ticks, self._await_tick(start, first // settings.sensors)) if settings.live else ticks

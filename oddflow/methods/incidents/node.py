@@ -69,8 +69,13 @@ class Incidents(Processor[IncidentSettings]):
                 Kind.PREDICTION: self._predictions,
                 Kind.CHANGE: self._changes,
             }
+            origin = np.uint64(text_id(batch.origin))
             for frame in batch.frame.iter_slices(_CHUNK):
-                found += take[batch.kind](frame, np.uint64(text_id(batch.origin)))
+                if self.settings.mute and batch.kind is not Kind.CHANGE:
+                    table = self._series[OUTLIERS if batch.kind is Kind.VERDICT else WARNINGS]
+                    if (new := table.find(column(frame, "key") ^ origin) < 0).any():
+                        self._count_muted(frame.filter(new).unique("key"))
+                found += take[batch.kind](frame, origin)
         watermark = max(self.memory["watermark"], clock.watermark if clock.watermark < NEVER else MIN_TIME)
         found += self._pass_time(watermark, min(watermark, clock.silent_until), clock.final)
         self.memory["watermark"] = watermark
@@ -163,8 +168,6 @@ class Incidents(Processor[IncidentSettings]):
         rows = table.rows(frame.with_columns(key=pl.Series(keys)))
         table["joint"][rows[joint]] = True
         table["origin"][rows] = origin
-        if table.created and self.settings.mute:
-            self._count_muted(frame.filter(rows >= table.size - table.created).unique("key"))
         flagged = self._unmuted(frame, flags.fill_null(False).to_numpy(writable=True))
         causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
         events = self._room(2 * frame.height)
