@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import logging
 import os
 from collections import deque
@@ -44,6 +45,8 @@ class Host:
             self._instance = create(*arguments)
         except Exception as error:
             self._failure = error
+        # Otherwise each full collection walks through all that Ray, polars and numba have imported.
+        gc.freeze()
 
     def call(self, method: str, *arguments: Any) -> Any:
         if self._failure:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from oddflow.methods.interval import learn_interval
 from oddflow.methods.pivot import Pivot
 from oddflow.node.base import Node
 from oddflow.node.commands import Action
@@ -61,6 +62,14 @@ class ReadingValidator:
         return frame.drop("invalid").with_columns(
             mark=pl.Series(marks), restart=pl.Series(restart), life=pl.Series(life)
         )
+
+    def marks(self, readings: pl.DataFrame) -> Array:
+        """In place of `admit`, for a node that needs only each reading's `mark` and has no `joint`."""
+        marks = column(readings.select(self._checks()[0]), "invalid").view(np.uint8) * np.uint8(Mark.INVALID)
+        rows, size = self._units.rows(readings), readings.height
+        widths, unchanged = np.ones(size, np.int64), np.full(size, MIN_TIME)
+        _order(self._units["order"], rows, column(readings, "time"), widths, unchanged, marks)
+        return marks
 
     def readings_of(self, key: int) -> tuple[int, int, int] | None:
         """A unit's count of readings, its usual time between them, and its current `life`."""
@@ -151,7 +160,7 @@ def _order(
                 if unit["before"] != MIN_TIME:
                     # One step behind, so that a leap does not count towards the pace it is judged by.
                     step = unit["last"] - unit["before"]
-                    unit["pace"] += (step - unit["pace"]) // 8 if unit["pace"] else step
+                    unit["pace"] = learn_interval(float(unit["pace"]), float(step), 1 / 8)
                 unit["before"] = unit["last"]
             unit["last"] = time
             unit["count"] += 1

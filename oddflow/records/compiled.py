@@ -80,16 +80,21 @@ def record(**members: Any) -> np.dtype[np.void]:
     return np.dtype(list(members.items()), align=True)
 
 
+def _nulls_as_nan(values: pl.Series) -> pl.Series:
+    """`to_numpy` would do the same, four times as slowly."""
+    return values.fill_null(np.nan) if values.null_count() and values.dtype.is_float() else values
+
+
 def column(frame: pl.DataFrame, name: str) -> Array:
     """A column as a writable, contiguous copy, in which null floats are NaN.
 
     Read-only arrays would make every kernel compile twice.
     """
-    return np.ascontiguousarray(frame[name].to_numpy(writable=True))
+    return np.ascontiguousarray(_nulls_as_nan(frame[name]).to_numpy(writable=True))
 
 
 def read_only(values: pl.Series) -> Array:
     """Without a copy where possible, and always read-only, so that a kernel is compiled once."""
-    array = values.to_numpy()
+    array = _nulls_as_nan(values).to_numpy()
     array.flags.writeable = False
     return array

@@ -115,10 +115,8 @@ def as_field(records: pl.DataFrame, field: str) -> pl.DataFrame:
 
 def named(codes: Array, names: pl.Enum) -> pl.Series:
     """Codes of `Mark`, `Cause` or `Severity` as a column of `MARKS`, `CAUSES` or `SEVERITIES`; code 0 is null."""
-    choices, given = pl.Series([None, *names.categories[1:]], dtype=names), np.flatnonzero(codes)
-    if 16 * len(given) > len(codes):
-        return choices.gather(codes)
-    return choices.clear(len(codes)).scatter(given, choices.gather(codes[given]))
+    given = pl.Series(codes, dtype=pl.UInt8)
+    return given.zip_with(given != 0, pl.Series([None], dtype=pl.UInt8)).cat.to(names)
 
 
 def codes(names: pl.Series) -> Array:

@@ -173,7 +173,7 @@ def forget_limits(series: Any, costly: Array) -> None:
 @kernel_helper
 def _end_block(series: Any, costly: Array, views: Array) -> None:
     momentum, aftermath = forecast.momentum(series.forecaster), max(1 - series.concern.calm / AFTERMATH, 0.0)
-    pace = scaling.pace(series.scale)
+    pace = scaling.history_weight(series.scale)
     aftermath *= series.concern.flagged_time != 0
     for view in range(SHAPE):
         tails.end_block(series.tails[view], views[view], view != FORECAST, momentum, aftermath, pace)

@@ -52,7 +52,7 @@ def judge_lasting(
             means.slow,
             means.count,
             floor,
-            scaling.pace(series.scale),
+            scaling.history_weight(series.scale),
         ),
     )
 

@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from oddflow.methods.auto.parameters import SEED
+from oddflow.methods.interval import learn_interval
 from oddflow.records.compiled import Array, kernel_helper, record
 
 SCALE = record(
@@ -59,12 +60,12 @@ def pass_time(scale: Any, elapsed: float) -> bool:
         scale.interval, scale.slower = elapsed, 0
         return True
     rate = max(1 / 64, 1 / (scale.count - SEED + 3))
-    scale.interval += rate * (min(elapsed, 4 * scale.interval) - scale.interval)
+    scale.interval = learn_interval(scale.interval, elapsed, rate)
     return False
 
 
 @kernel_helper
-def pace(scale: Any) -> float:
+def history_weight(scale: Any) -> float:
     """What one reading counts for as history. A day shows no more of a series for being read more often."""
     return float(min(max(scale.interval / 300, 0.2), 1.0))
 

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.feedback.episodes import LARGER
-from oddflow.methods.incidents.events import CENSUS, CHANGES, CLOSE, COMPANY, SILENCE, upgraded
+from oddflow.methods.incidents.events import CHANGES, CLOSE, NEIGHBOURS, SENSOR_COUNT, SILENCE, upgraded
 from oddflow.node.base import Node
 from oddflow.node.commands import Action, Commands
 from oddflow.records.compiled import Array, column
@@ -34,7 +34,7 @@ class Muting:
             return events
         if not events.height and self._next_due[0] is commands and watermark < self._next_due[1]:
             return events
-        passing = pl.col("action").is_in([CENSUS, CLOSE, COMPANY])
+        passing = pl.col("action").is_in([SENSOR_COUNT, CLOSE, NEIGHBOURS])
         waiting = pl.concat([upgraded(held), events.filter(~passing)])
         closings = events.filter(action=CLOSE).unique("track")
         closed_at = (

@@ -10,10 +10,10 @@ from oddflow.records.compiled import Array
 from oddflow.records.keys import combine_ids
 from oddflow.records.kinds import Mark, Severity
 
-# Actions, in the order in which those of one time are applied. CENSUS counts a sensor in or out of the fleet.
-# UPDATE gives an open track a graver severity or a new text. COMPANY says whether a series' neighbours did as it did.
+# Actions, in the order in which those of one time are applied. SENSOR_COUNT counts a sensor in or out of the fleet.
+# UPDATE gives an open track a graver severity or a new text. NEIGHBOURS says whether they did as the series did.
 # Stored state holds these numbers and those of the lanes.
-CENSUS, CLOSE, OPEN, UPDATE, COMPANY = range(5)
+SENSOR_COUNT, CLOSE, OPEN, UPDATE, NEIGHBOURS = range(5)
 # Lanes. Tracks in different lanes are never one incident.
 OUTLIERS, SILENCE, CHANGES, WARNINGS = range(4)
 # For storms, broken sensors are a lane apart, so that one does not hide in a storm of the process.
@@ -29,7 +29,7 @@ class Event(NamedTuple):
     time: int
     action: int
     lane: int
-    track: int  # the same in all events of a track; in a census, the input
+    track: int  # the same in all events of a track; in a sensor count, the input
     sid: int
     start: int
     end: int  # in a warning's opening, the time warned of
@@ -41,7 +41,7 @@ class Event(NamedTuple):
     evicted: bool
     lasting: bool  # it closes because its level has become the normal one
     severity: int  # Severity: the gravest so far
-    outliers: int  # in a census, 1 or -1; of company, 1 if shared and -1 if alone
+    outliers: int  # in a sensor count, 1 or -1; of neighbours, 1 if shared and -1 if alone
     value: float
     lower: float
     upper: float
@@ -72,7 +72,7 @@ def identify(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataF
     """Complete a kernel's events with the ids and names found at their `source`."""
     source = events["source"]
     tracks = combine_ids(keys[source], events["opened"].astype(np.uint64))
-    events["track"] = np.where(events["action"] == CENSUS, events["track"], tracks)
+    events["track"] = np.where(events["action"] == SENSOR_COUNT, events["track"], tracks)
     events["sid"] = sids[source]
     events["lane"] = np.select(
         [events["kind"] == Mark.DRIFT, events["kind"] == Mark.RULE], [DRIFTS, RULES], lane

@@ -9,22 +9,22 @@ import polars as pl
 from oddflow.methods.feedback.recent import STORED_AS, RecentIncidents
 from oddflow.methods.incidents import outages
 from oddflow.methods.incidents.events import (
-    CENSUS,
     CHANGES,
     CLOSE,
-    COMPANY,
     LANES,
+    NEIGHBOURS,
     NO_EVENTS,
     OPEN,
     OUTLIERS,
     RULES,
+    SENSOR_COUNT,
     SILENCE,
     UPDATE,
     Event,
     upgraded,
 )
-from oddflow.methods.incidents.ledger import Ledger
-from oddflow.methods.incidents.storms import CROWD, LULL, Storm, Weather
+from oddflow.methods.incidents.open_incidents import OpenIncidents
+from oddflow.methods.incidents.storms import CROWD, LULL, OpeningRate, Storm
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.state import State, stack
 from oddflow.records.compiled import Array
@@ -87,7 +87,7 @@ class _Queue:
         return ahead.filter(action=OPEN, lane=event.lane, broken=event.broken)
 
 
-class _Census:
+class _FleetSizes:
     """Sensors that join and leave the inputs. A `fleet` has the sensors of each input, by its id."""
 
     def __init__(self, times: Array, origins: Array, changes: Array) -> None:
@@ -117,8 +117,8 @@ class _Census:
 class Merger(Processor[IncidentSettings]):
     def __init__(self, settings: IncidentSettings, context: Context) -> None:
         super().__init__(settings, context)
-        self._ledger = Ledger(context.timezone, settings.escalate)
-        self._weather = [Weather() for _ in range(LANES)]
+        self._incidents = OpenIncidents(context.timezone, settings.escalate)
+        self._rates = [OpeningRate() for _ in range(LANES)]
         self._recent = RecentIncidents()
         self._held = NO_EVENTS
         self._earliest = NEVER
@@ -135,20 +135,22 @@ class Merger(Processor[IncidentSettings]):
             self._release(middle, NEVER)
         if self._held.height and self._earliest <= until:
             self._release(until, until)
-        self._ledger.close_storms(min(watermark, self._earliest - 1))
-        records = self._ledger.take_records()
+        self._incidents.close_storms(min(watermark, self._earliest - 1))
+        records = self._incidents.take_records()
         if records.height:
             self.count("incidents", int((records["end"].is_null() & ~records["escalation"]).sum()))
-            self.count("grave", self._ledger.grave)
+            self.count("grave", self._incidents.grave)
             self._recent.add(records)
-        self._ledger.grave = 0
+        self._incidents.grave = 0
         return records
 
     def recent_incidents(self) -> pl.DataFrame:
         return self._recent.latest()
 
     def take_captions(self, captions: pl.DataFrame) -> None:
-        self._ledger.writer.captions |= {sensor: (name, unit) for sensor, name, unit in captions.iter_rows()}
+        self._incidents.writer.captions |= {
+            sensor: (name, unit) for sensor, name, unit in captions.iter_rows()
+        }
 
     def held_since(self) -> int | None:
         return self._earliest if self._held.height else None
@@ -156,19 +158,20 @@ class Merger(Processor[IncidentSettings]):
     def snapshot(self) -> State:
         state = super().snapshot()
         state.frames["held"], state.frames[STORED_AS] = self._held, self._recent.latest()
-        state.memory["weather"] = [asdict(weather) for weather in self._weather]
-        self._ledger.save(state)
+        # Stored state has the opening rates under this name.
+        state.memory["weather"] = [asdict(rate) for rate in self._rates]
+        self._incidents.save(state)
         return state
 
     def restore(self, state: State) -> None:
         super().restore(State(memory={name: state.memory[name] for name in self.memory}))
         self._hold(upgraded(state.frames["held"]))
-        for lane, weather in enumerate(state.memory["weather"]):
-            self._weather[lane] = Weather(**weather)
-        self._ledger.load(state)
+        for lane, rate in enumerate(state.memory["weather"]):
+            self._rates[lane] = OpeningRate(**rate)
+        self._incidents.load(state)
         recent = state.frames.get(STORED_AS)  # Versions 1 and 2 kept no records.
-        self._recent = RecentIncidents(self._ledger.open_records() if recent is None else recent)
-        self._ledger.grave = 0
+        self._recent = RecentIncidents(self._incidents.open_records() if recent is None else recent)
+        self._incidents.grave = 0
 
     def _hold(self, events: pl.DataFrame) -> None:
         self._held = events
@@ -177,25 +180,27 @@ class Merger(Processor[IncidentSettings]):
     def _release(self, until: int, complete: int) -> None:
         """Apply the events up to `until`. All those up to `complete` are here."""
         events = self._without_muted(self._held)
-        times, counting = events["time"].to_numpy(), events["action"].to_numpy() == CENSUS
-        ready = self._without_idle_company(events[np.flatnonzero(~counting & (times <= until))]).sort(_ORDER)
-        census = _Census(*(events[name].to_numpy()[counting] for name in ("time", "track", "outliers")))
+        times, counting = events["time"].to_numpy(), events["action"].to_numpy() == SENSOR_COUNT
+        ready = self._without_idle_neighbours(events[np.flatnonzero(~counting & (times <= until))]).sort(
+            _ORDER
+        )
+        counted = _FleetSizes(*(events[name].to_numpy()[counting] for name in ("time", "track", "outliers")))
         fleet = self.memory["fleet"]
-        stopped = self._apply(_Queue(ready, census.largest_at(fleet, ready["time"].to_numpy()), complete))
+        stopped = self._apply(_Queue(ready, counted.largest_at(fleet, ready["time"].to_numpy()), complete))
         done = until if stopped == ready.height else ready["time"][stopped] - 1
-        census.count_into(fleet, done)
+        counted.count_into(fleet, done)
         later = events[np.flatnonzero(times > np.where(counting, done, until))]
         self._hold(stack([later, ready[stopped:]]))
 
-    def _without_idle_company(self, events: pl.DataFrame) -> pl.DataFrame:
+    def _without_idle_neighbours(self, events: pl.DataFrame) -> pl.DataFrame:
         """Most of what the neighbours say is about sensors that have no incident."""
-        company = events["action"] == COMPANY
-        if not company.any():
+        shared = events["action"] == NEIGHBOURS
+        if not shared.any():
             return events
         troubled = pl.concat(
-            [events.filter(~company)["sid"], pl.Series(self._ledger.sensors(OUTLIERS), dtype=pl.UInt64)]
+            [events.filter(~shared)["sid"], pl.Series(self._incidents.sensors(OUTLIERS), dtype=pl.UInt64)]
         )
-        return events.filter(~company | events["sid"].is_in(troubled.implode()))
+        return events.filter(~shared | events["sid"].is_in(troubled.implode()))
 
     @staticmethod
     def _without_muted(events: pl.DataFrame) -> pl.DataFrame:
@@ -224,57 +229,62 @@ class Merger(Processor[IncidentSettings]):
         return done
 
     def _apply_in_bulk(self, run: pl.DataFrame) -> int:
-        ledger, storms = self._ledger, [storm for storm in self._ledger.storms if storm.lane == SILENCE]
+        incidents, storms = (
+            self._incidents,
+            [storm for storm in self._incidents.storms if storm.lane == SILENCE],
+        )
         if len(storms) != 1:
             return 0
         if run["action"][0] == CLOSE:
-            return ledger.silent.release(run, storms[0])
-        if count := ledger.silent.admit(run, storms[0], self._weather[SILENCE], ledger.sensors(SILENCE)):
+            return incidents.silent.release(run, storms[0])
+        if count := incidents.silent.admit(run, storms[0], self._rates[SILENCE], incidents.sensors(SILENCE)):
             self.memory["pace"] = run["pace"][count - 1]
         return count
 
     def _apply_singly(self, ready: _Queue, first: int, end: int) -> int:
-        ledger, events = self._ledger, ready.events[first:end]
-        if ledger.silent.openings.height and (sids := events.filter(lane=SILENCE)["sid"]).len():
-            ledger.follow_singly(pl.col("sid").is_in(sids.implode()))
+        incidents, events = self._incidents, ready.events[first:end]
+        if incidents.silent.openings.height and (sids := events.filter(lane=SILENCE)["sid"]).len():
+            incidents.follow_singly(pl.col("sid").is_in(sids.implode()))
         for index, event in enumerate(map(Event._make, events.iter_rows()), first):
-            if ledger.storms:
-                ledger.close_storms(event.time - 1)
+            if incidents.storms:
+                incidents.close_storms(event.time - 1)
             if event.action == CLOSE:
-                ledger.close(event)
+                incidents.close(event)
             elif event.action == UPDATE:
-                ledger.update(event)
-            elif event.action == COMPANY:
-                ledger.compare(event)
+                incidents.update(event)
+            elif event.action == NEIGHBOURS:
+                incidents.compare(event)
             elif not (
-                ledger.absorb(event) or ready.repeats_change(event, index) or self._open(event, ready, index)
+                incidents.absorb(event)
+                or ready.repeats_change(event, index)
+                or self._open(event, ready, index)
             ):
                 return index
         return end
 
     def _open(self, event: Event, ready: _Queue, index: int) -> bool:
         """Open an incident, alone or in a storm. False if that cannot be decided yet."""
-        window, weather, storm = self._window(event), self._weather[event.storm_lane], self._storm_for(event)
-        weather.advance(event.time, window, storm is not None)
+        window, rate, storm = self._window(event), self._rates[event.storm_lane], self._storm_for(event)
+        rate.advance(event.time, window, storm is not None)
         fewest, together = self.settings.storm_sensors, int(ready.together[index])
-        if fewest and not storm and event.time >= weather.clear_until and weather.crowded(together):
+        if fewest and not storm and event.time >= rate.clear_until and rate.crowded(together):
             fleet = int(ready.fleets[index])
             # Whoever wrote a rule wants to know which sensors broke it, as long as they can be listed.
             fewest = max(fewest, CROWD) if event.lane == RULES else fewest
-            needed = weather.threshold(fleet, fewest) - weather.count
+            needed = rate.threshold(fleet, fewest) - rate.count
             reach = event.time + (0 if together >= needed else min(window, LOOK_AHEAD) - 1)
             if reach > ready.complete:
                 return False
             ahead = ready.openings(event, index, reach)
             if (sensors := ahead["sid"].n_unique()) >= max(needed, 2):
                 openings = [Event._make(row) for row in ahead.head(1000).iter_rows()]
-                storm = self._ledger.open_storm(openings, sensors, fleet, window)
+                storm = self._incidents.open_storm(openings, sensors, fleet, window)
             else:
-                weather.clear_until = event.time + (reach - event.time) // 2 + 1
-        weather.count += 1
-        if storm and event.time <= storm.admits_until and (weather.crowded(0) or not storm.members):
+                rate.clear_until = event.time + (reach - event.time) // 2 + 1
+        rate.count += 1
+        if storm and event.time <= storm.admits_until and (rate.crowded(0) or not storm.members):
             storm.admits_until = event.time + LULL * storm.window
-        self._ledger.open(event, storm, [] if storm else ready.other_fields(event, index))
+        self._incidents.open(event, storm, [] if storm else ready.other_fields(event, index))
         return True
 
     def _window(self, event: Event) -> int:
@@ -285,7 +295,7 @@ class Merger(Processor[IncidentSettings]):
         return min(int(self.memory["pace"]) * (3 if event.lane == SILENCE else 1), NEVER // 1000)
 
     def _storm_for(self, event: Event) -> Storm | None:
-        for storm in self._ledger.storms:
+        for storm in self._incidents.storms:
             # Silence and frozen values are noticed late, but began with the others.
             began_with = storm.start - storm.window <= event.start <= storm.start + storm.window
             if storm.lane == event.storm_lane and (

@@ -9,7 +9,6 @@ import polars as pl
 from oddflow.methods.feedback.false_alarms import FalseAlarms
 from oddflow.methods.feedback.muting import Muting
 from oddflow.methods.incidents import silence, tracks
-from oddflow.methods.incidents.company import awaiting_company, company_events
 from oddflow.methods.incidents.events import (
     ALL,
     CHANGES,
@@ -25,6 +24,7 @@ from oddflow.methods.incidents.events import (
     identify,
 )
 from oddflow.methods.incidents.mute import muted_by, unmuted_time
+from oddflow.methods.incidents.neighbours import awaiting_neighbours, neighbour_events
 from oddflow.methods.incidents.rhythms import Rhythms
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.state import State
@@ -84,7 +84,7 @@ class Incidents(Processor[IncidentSettings]):
         events = self._put_off_silences(events) if found and self.settings.mute else events
         events = self._muting.admit(events, watermark)
         interval = self.context.summary_interval
-        return awaiting_company(events, interval) if interval and events.height else events
+        return awaiting_neighbours(events, interval) if interval and events.height else events
 
     def shapes(self, sid: int, field: str, start: int, end: int) -> list[dict[str, Any]]:
         """What an incident looked like, to be stored with a `false-alarm`."""
@@ -132,7 +132,7 @@ class Incidents(Processor[IncidentSettings]):
             OUTLIERS, frame, origin, times, frame["outlier"], marks, _severities(frame, 0), numbers
         )
         if "shared" in frame:
-            found.append(company_events(frame))
+            found.append(neighbour_events(frame))
         silences, several = self._sensors.listen(frame, origin, times, marks)
         if self.settings.silent_after and several.any():
             if not several.all():

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.incidents.events import ALL, CLOSE, NO_EVENTS, OPEN, SILENCE
-from oddflow.methods.incidents.storms import CROWD, LULL, Storm, Weather
+from oddflow.methods.incidents.storms import CROWD, LULL, OpeningRate, Storm
 from oddflow.records.compiled import Array
 
 # A shorter run of events is quicker one by one.
@@ -39,14 +39,14 @@ class SilentMembers:
             self.openings = self.openings.filter(~chosen)
         return taken
 
-    def admit(self, events: pl.DataFrame, storm: Storm, weather: Weather, silent: list[int]) -> int:
+    def admit(self, events: pl.DataFrame, storm: Storm, rate: OpeningRate, silent: list[int]) -> int:
         """Takes the first openings that only add to the storm, and returns how many. `silent` have incidents."""
         times, windows = events["time"].to_numpy(), 3 * events["pace"].to_numpy()
-        if not weather.crowded(1) or times[0] < storm.opened:
+        if not rate.crowded(1) or times[0] < storm.opened:
             return 0
         count = _leading(
-            (times < weather.window_end)
-            & (weather.window_end - times <= 2 * windows)
+            (times < rate.window_end)
+            & (rate.window_end - times <= 2 * windows)
             & (times <= storm.admits_until)
         )
         known = pl.concat([self.openings["sid"], pl.Series(silent, dtype=pl.UInt64)])
@@ -57,7 +57,7 @@ class SilentMembers:
             self.openings = pl.concat([self.openings, events[:count].with_columns(storm=pl.lit(storm.id))])
             storm.members, storm.remaining = storm.members + count, storm.remaining + count
             storm.end, storm.admits_until = max(storm.end, last), last + LULL * storm.window
-            weather.count += count
+            rate.count += count
         return count
 
     def release(self, events: pl.DataFrame, storm: Storm) -> int:

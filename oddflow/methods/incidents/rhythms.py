@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.incidents import silence
-from oddflow.methods.incidents.events import CENSUS, EVENT, SILENCE, Found, identify
+from oddflow.methods.incidents.events import EVENT, SENSOR_COUNT, SILENCE, Found, identify
 from oddflow.node.base import Node
 from oddflow.node.settings import Extent
 from oddflow.records.compiled import Array
@@ -79,5 +79,5 @@ class Rhythms:
         return np.array([limits], silence.LIMITS)
 
     def _found(self, events: Array) -> list[Found]:
-        table, events = self.table, events[events["action"] != CENSUS] if self._of_fields else events
+        table, events = self.table, events[events["action"] != SENSOR_COUNT] if self._of_fields else events
         return [identify(events, SILENCE, table["key"], table["sid"], table.labels)] if len(events) else []

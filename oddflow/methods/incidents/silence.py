@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from oddflow.methods.incidents.events import CENSUS, CLOSE, OPEN
+from oddflow.methods.incidents.events import CLOSE, OPEN, SENSOR_COUNT
+from oddflow.methods.interval import PAUSE, learn_interval
 from oddflow.records.compiled import Array, kernel
 from oddflow.records.kinds import Cause, Mark, Severity
 from oddflow.records.times import DAY, HOUR, NEVER, SECOND
@@ -70,15 +71,13 @@ def _learn_pause(rhythm: Any, length: float) -> None:
 
 @kernel
 def _learn(rhythm: Any, interval: float) -> None:
-    if interval > 4 * rhythm.pace > 0:
+    if interval > PAUSE * rhythm.pace > 0:
         _learn_pause(rhythm, interval)
     rhythm.intervals = min(rhythm.intervals + 1, 32)
-    if rhythm.intervals == 1:
-        rhythm.pace = interval
-    else:
-        rate = 1 / rhythm.intervals
+    rate = 1 / rhythm.intervals
+    if rhythm.intervals > 1:
         rhythm.unevenness += rate * (min(abs(interval / rhythm.pace - 1), 1.0) - rhythm.unevenness)
-        rhythm.pace += rate * (min(interval, 4 * rhythm.pace) - rhythm.pace)
+    rhythm.pace = learn_interval(rhythm.pace, interval, rate)
     kept = 1 - min(interval * (1 / MEMORY_OF_PAUSES), 1 / 256)
     if interval > rhythm.longest * kept:
         rhythm.longest_at, rhythm.longest_whole = rhythm.last, interval
@@ -112,10 +111,10 @@ def _hear(rhythm: Any, limits: Any, time: int) -> None:
 
 
 @kernel
-def _write(event: Any, action: int, rhythm: Any, time: int, row: int, census: int) -> None:
+def _write(event: Any, action: int, rhythm: Any, time: int, row: int, counted: int) -> None:
     event.action, event.time, event.source, event.opened = action, time, row, rhythm.deadline
     event.start, event.end, event.pace = rhythm.last, time, int(rhythm.pace)
-    event.kind, event.cause, event.track, event.outliers = GAP, SENSOR, rhythm.origin, census
+    event.kind, event.cause, event.track, event.outliers = GAP, SENSOR, rhythm.origin, counted
     event.severity = WARNING
 
 
@@ -130,7 +129,7 @@ def _pass(rhythm: Any, events: Array, count: int, until: int, row: int) -> int:
             _write(events[count], CLOSE, rhythm, rhythm.expiry, row, 0)
             events[count].evicted = True
             count += 1
-        _write(events[count], CENSUS, rhythm, rhythm.expiry, row, -1)
+        _write(events[count], SENSOR_COUNT, rhythm, rhythm.expiry, row, -1)
         rhythm.known, rhythm.silent, count = False, False, count + 1
     return count
 
@@ -145,7 +144,7 @@ def _accept(rhythm: Any, limits: Any, events: Array, count: int, time: int, row:
     if not rhythm.known:
         rhythm.known, rhythm.last, rhythm.intervals = True, time, 0
         rhythm.pace = rhythm.unevenness = rhythm.longest = rhythm.pause = rhythm.habit = rhythm.firmness = 0
-        _write(events[count], CENSUS, rhythm, time, row, 1)
+        _write(events[count], SENSOR_COUNT, rhythm, time, row, 1)
         count += 1
     rhythm.waits = False
     _hear(rhythm, limits, time)

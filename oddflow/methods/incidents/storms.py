@@ -39,7 +39,7 @@ class Storm:
 
 
 @dataclass
-class Weather:
+class OpeningRate:
     """How many incidents open in one lane, counted in windows of about one reading's interval."""
 
     window_end: int = MIN_TIME

@@ -30,6 +30,14 @@ _STORMS = {
     DRIFTS: ("drifted from their peers", "Look for what they share."),
     RULES: ("broke a rule", "Look for what they share."),
 }
+_COURSES: dict[int, str] = {
+    Mark.NOISE: "noisy",
+    Mark.PATTERN: "out of pattern",
+    Mark.SHIFT: "shifted",
+    Mark.DRIFT: "drifted",
+    Mark.RULE: "broke a rule",
+}
+CAUSE_NAMES = [cause.name.lower() for cause in Cause]
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -81,7 +89,7 @@ class Writer:
                 event.severity < Severity.WARNING
             )
             return f"{event.field} is likely{chance} to leave its band by {by}.{doubt}"
-        name, value = self._captioned(event, event.field)
+        name, value = self._captioned(event.sensor, event.field, event.value)
         if event.lane in (DRIFTS, RULES):
             what = f"{'drifting' if event.lane == DRIFTS else 'breaking a rule'} since {since}, now {value}"
         elif event.kind == Mark.STUCK:
@@ -92,15 +100,15 @@ class Writer:
             what = f"{'noisy' if event.kind == Mark.NOISE else 'out of pattern'} since {since}, now {value}"
         else:
             what = f"{_move(event)} {value} at {since}"
-        advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
+        advice = f" Check the {CAUSE_NAMES[event.cause]}." if event.broken or event.told else ""
         return f"{name} {what}{_band(event)}{_also(others)}.{advice}"
 
     def escalation(self, event: Event) -> str:
         if event.text is not None or event.lane != OUTLIERS or event.kind in (Mark.STUCK, Mark.INVALID):
             return self.opening(event, event.time)
         since = self._clock(event.start, event.time, event.pace)
-        advice = f" Check the {Cause(event.cause).name.lower()}." if event.broken or event.told else ""
-        name, value = self._captioned(event, event.field)
+        advice = f" Check the {CAUSE_NAMES[event.cause]}." if event.broken or event.told else ""
+        name, value = self._captioned(event.sensor, event.field, event.value)
         return f"{name} unusual since {since}, reaching {value}{_band(event)}.{advice}"
 
     def closing(self, event: Event, first: Event, fields: Sequence[str], now: int) -> str:
@@ -121,19 +129,18 @@ class Writer:
             return f"no reading {of}{when} ({rough_duration(event.end - event.start)}).{gone or ' Reporting again.'}"
         if event.lane == WARNINGS:
             return f"{_listed(fields)} was likely to leave its band {when}.{gone}"
-        name, value = self._captioned(event._replace(sensor=first.sensor), fields[0])
-        what = {
-            Mark.STUCK: f"stuck at {value} {when}",
-            Mark.INVALID: f"invalid ({_invalid(event)}) {when}",
-            Mark.NOISE: f"noisy {when}, reaching {value}",
-            Mark.PATTERN: f"out of pattern {when}, reaching {value}",
-            Mark.SHIFT: f"shifted {when}, reaching {value}",
-            Mark.DRIFT: f"drifted {when}, reaching {value}",
-            Mark.RULE: f"broke a rule {when}, reaching {value}",
-        }.get(Mark(event.kind), f"spiked to {value} {when}")
+        name, value = self._captioned(first.sensor, fields[0], event.value)
+        if event.kind == Mark.STUCK:
+            what = f"stuck at {value} {when}"
+        elif event.kind == Mark.INVALID:
+            what = f"invalid ({_invalid(event)}) {when}"
+        elif event.kind in _COURSES:
+            what = f"{_COURSES[event.kind]} {when}, reaching {value}"
+        else:
+            what = f"spiked to {value} {when}"
         if event.lasting and event.kind == Mark.SHIFT:
             what, gone = f"shifted at {start} and stayed, reaching {value}", gone or " Now taken as normal."
-        cause = Cause(event.cause).name.lower()
+        cause = CAUSE_NAMES[event.cause]
         return f"{name} {what}{_band(event)}{_also(fields[1:])}. Likely the {cause}.{gone}"
 
     def storm_opening(self, storm: Storm, sensors: int, fleet: int, examples: Sequence[str]) -> str:
@@ -155,12 +162,12 @@ class Writer:
         rest = f" {storm.remaining} still going on, now as incidents of their own." if storm.remaining else ""
         return f"{storm.members:,} sensors {_STORMS[storm.lane][0]} together from {start} to {end}.{rest}"
 
-    def _captioned(self, event: Event, field: str) -> tuple[str, str]:
+    def _captioned(self, sensor: str, field: str, value: float) -> tuple[str, str]:
         """What to call the series, and its value. A sensor's unit is that of its plain value."""
-        name, unit = self.captions.get(event.sensor, (None, None))
+        name, unit = self.captions.get(sensor, (None, None))
         if field not in ("value", "state"):
-            return f"{name} {field}" if name else field, number(event.value)
-        return name or field, f"{number(event.value)} {unit}" if unit else number(event.value)
+            return f"{name} {field}" if name else field, number(value)
+        return name or field, f"{number(value)} {unit}" if unit else number(value)
 
     def _clock(self, time: int, now: int, pace: int) -> str:
         """The time of day, after the date unless that is the date of `now`."""

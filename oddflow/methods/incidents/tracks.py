@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from oddflow.methods.incidents.events import CLOSE, OPEN, UPDATE
+from oddflow.methods.interval import PAUSE, learn_interval
 from oddflow.records.compiled import Array, kernel
 from oddflow.records.kinds import Cause, Mark, Severity
 
@@ -216,10 +217,9 @@ def follow(
             series.usual_step = series.largest_step = series.moves = 0
         if valid and math.isnan(series.previous):
             series.previous = series.usual = level
-        paused = time - series.last > 4.0 * series.pace
+        paused = time - series.last > PAUSE * series.pace
         if time > series.last:
-            step = time - series.last
-            series.pace += (min(step // 4, series.pace) - series.pace // 4) if series.pace else step
+            series.pace = learn_interval(float(series.pace), float(time - series.last), 1 / 4)
         moved = valid and level != series.previous
         series.last = time
         if moved:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from oddflow.methods.prepare.screen import Screen
+from oddflow.methods.prepare.order_filter import OrderFilter
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column, kernel
@@ -42,14 +42,14 @@ _COUNTER = np.dtype(
 class Differentiator(Processor[Rate]):
     def __init__(self, settings: Rate, context: Context) -> None:
         super().__init__(settings, context)
-        self._screen = Screen(self, settings.sentinels)
+        self._in_order = OrderFilter(self, settings.sentinels)
         self._counters = self.table("counters")
         self._counters.declare("counter", _COUNTER)
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         readings = frames.gather(batches, Kind.READING).with_row_index("row")
         is_counter = readings.select(matches(pl.col("field"), self.settings.fields)).to_series()
-        admitted = self._screen.admit(readings.filter(is_counter))
+        admitted = self._in_order.admit(readings.filter(is_counter))
         valid = admitted.filter("valid")
         rows = self._counters.rows(valid)
         rates, outcomes = _rates(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from oddflow.methods.prepare.screen import Screen
+from oddflow.methods.prepare.order_filter import OrderFilter
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
 from oddflow.records.compiled import Array, column, kernel
@@ -39,7 +39,7 @@ class Resampler(Processor[Resample]):
 
     def __init__(self, settings: Resample, context: Context) -> None:
         super().__init__(settings, context)
-        self._screen = Screen(self, settings.sentinels)
+        self._in_order = OrderFilter(self, settings.sentinels)
         self._series = self.table("series", labels=["sensor", "field", "tag_names"])
         self._series.declare("interval", _SERIES)
         self._sensors = self.table("sensors")
@@ -47,7 +47,7 @@ class Resampler(Processor[Resample]):
         self._unfinished_from: int | None = None
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
-        readings = self._screen.admit(frames.gather(batches, Kind.READING))
+        readings = self._in_order.admit(frames.gather(batches, Kind.READING))
         # Rows are found by the interval's start, so that none is evicted in the middle of an interval.
         placed = readings.with_columns(time=self._starts(readings["time"]))
         series_rows, sensor_rows = self._series.rows(placed), self._sensors.rows(placed, "sid")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from oddflow.methods.prepare.screen import Screen
+from oddflow.methods.prepare.order_filter import OrderFilter
 from oddflow.methods.rules.values import LatestFields, evaluate
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
@@ -19,7 +19,7 @@ class Deriver(Processor[Derive]):
         super().__init__(settings, context)
         self._formulas = {name: over_fields(text, condition=False) for name, text in settings.fields.items()}
         inputs = dict.fromkeys(field for formula in self._formulas.values() for field in formula.fields)
-        self._screen = Screen(self, settings.sentinels)
+        self._in_order = OrderFilter(self, settings.sentinels)
         self._latest = LatestFields(self, settings, list(inputs))
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
@@ -27,7 +27,7 @@ class Deriver(Processor[Derive]):
         if readings.is_empty():
             return readings
         readings = readings.with_row_index("row")
-        moments, values, fresh = self._latest.take(self._screen.admit(self._latest.named(readings)))
+        moments, values, fresh = self._latest.take(self._in_order.admit(self._latest.named(readings)))
         replaced = pl.any_horizontal(pl.col("field") == name for name in self._formulas)
         parts = [readings.filter(~replaced)] if self.settings.keep else []
         for name, formula in self._formulas.items():

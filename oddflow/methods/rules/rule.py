@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from oddflow.methods.prepare.screen import Screen
+from oddflow.methods.prepare.order_filter import OrderFilter
 from oddflow.methods.rules.values import LatestFields, evaluate
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.node.expressions import Expression
@@ -57,7 +57,7 @@ class RuleDetector(Processor[Rule]):
         self._cases = [_case(settings, own) for own in (settings, *settings.overrides)]
         conditions = [part for case in self._cases for part in (case.when, case.clear) if part]
         self._fields = list(dict.fromkeys(field for part in conditions for field in part.fields))
-        self._screen = Screen(self, settings.sentinels)
+        self._in_order = OrderFilter(self, settings.sentinels)
         self._latest = LatestFields(self, settings, self._fields)
         self._series = self.table("series", labels=["sensor", "field", "tag_names"])
         self._series.declare("series", _SERIES)
@@ -146,8 +146,8 @@ class RuleDetector(Processor[Rule]):
 
     def _readings(self, readings: pl.DataFrame) -> tuple[pl.DataFrame, dict[str, pl.Series]]:
         if not self._fields:
-            return self._screen.admit(readings).with_columns(value=pl.when("valid").then("value")), {}
-        moments, values, _ = self._latest.take(self._screen.admit(self._latest.named(readings)))
+            return self._in_order.admit(readings).with_columns(value=pl.when("valid").then("value")), {}
+        moments, values, _ = self._latest.take(self._in_order.admit(self._latest.named(readings)))
         return frames.as_field(moments, self._fields[0]).with_columns(value=values[self._fields[0]]), values
 
     def _truth(self, condition: Expression, readings: pl.DataFrame, values: dict[str, pl.Series]) -> Array:

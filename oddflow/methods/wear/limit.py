@@ -8,7 +8,7 @@ import polars as pl
 
 from oddflow.methods.incidents.text import number
 from oddflow.methods.predict.outcomes import Outcomes
-from oddflow.methods.prepare.screen import Screen
+from oddflow.methods.prepare.order_filter import OrderFilter
 from oddflow.methods.wear import trend
 from oddflow.methods.wear.cycle import CYCLE
 from oddflow.node.base import Clock, Context, Processor
@@ -36,7 +36,7 @@ class LimitPredictor(Processor[LimitSettings]):
         self._sign, self._limit = (
             (1.0, settings.above) if settings.above is not None else (-1.0, settings.below or 0.0)
         )
-        self._screen = Screen(self, settings.sentinels)
+        self._in_order = OrderFilter(self, settings.sentinels)
         self._series = self.table("series", labels=["field"])
         self._series.declare("series", trend.SERIES)
         self._series.declare("buckets", trend.BUCKET, trend.KEPT)
@@ -45,7 +45,7 @@ class LimitPredictor(Processor[LimitSettings]):
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         readings, table = frames.gather(batches, Kind.READING), self._series
-        readings = self._screen.admit(readings.filter(matches(pl.col("field"), self.settings.field)))
+        readings = self._in_order.admit(readings.filter(matches(pl.col("field"), self.settings.field)))
         rows, times, size = table.rows(readings), column(readings, "time"), readings.height
         values = np.where(
             column(readings, "valid"), self._sign * (column(readings, "value") - self._limit), np.nan

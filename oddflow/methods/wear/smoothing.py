@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from oddflow.methods.prepare.screen import Screen
+from oddflow.methods.prepare.order_filter import OrderFilter
 from oddflow.methods.rules.values import LatestFields, evaluate
 from oddflow.node.base import Clock, Context, Processor
 from oddflow.records import frames
@@ -27,13 +27,13 @@ class Smoother(Processor[FailureSettings]):
     def __init__(self, settings: FailureSettings, context: Context) -> None:
         super().__init__(settings, context)
         self._event = over_fields(settings.event, condition=True)
-        self._screen = Screen(self, settings.sentinels)
+        self._in_order = OrderFilter(self, settings.sentinels)
         self._latest = LatestFields(self, settings, self._event.fields)
         self._series = self.table("series")
         self._series.declare("series", _SERIES)
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
-        readings = self._screen.admit(frames.gather(batches, Kind.READING))
+        readings = self._in_order.admit(frames.gather(batches, Kind.READING))
         moments, values, _ = self._latest.take(self._latest.named(readings))
         happens = evaluate(self._event, moments, self.context.timezone, values)
         self.count(EVALUATED, happens.count())

@@ -5,8 +5,8 @@ import polars as pl
 
 from oddflow.methods.incidents.events import (
     CLOSE,
-    COMPANY,
     EVENT,
+    NEIGHBOURS,
     OPEN,
     OUTLIERS,
     UPDATE,
@@ -17,11 +17,11 @@ from oddflow.records.compiled import column
 from oddflow.records.kinds import Severity
 
 
-def company_events(verdicts: pl.DataFrame) -> Found:
+def neighbour_events(verdicts: pl.DataFrame) -> Found:
     known = verdicts.drop("text").drop_nulls("shared")
     events = np.zeros(known.height, EVENT)
     events["action"], events["source"], events["time"] = (
-        COMPANY,
+        NEIGHBOURS,
         np.arange(known.height),
         column(known, "time"),
     )
@@ -29,7 +29,7 @@ def company_events(verdicts: pl.DataFrame) -> Found:
     return identify(events, OUTLIERS, column(known, "key"), column(known, "sid"), known[["field"]])
 
 
-def awaiting_company(events: pl.DataFrame, interval: int) -> pl.DataFrame:
+def awaiting_neighbours(events: pl.DataFrame, interval: int) -> pl.DataFrame:
     """Put off warnings and closings until their bucket has been judged. A broken sensor waits for no neighbour."""
 
     def judged(name: str) -> pl.Expr:

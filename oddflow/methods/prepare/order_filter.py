@@ -10,7 +10,7 @@ from oddflow.records.kinds import Mark
 from oddflow.specs.detector import DetectorSettings
 
 
-class Screen:
+class OrderFilter:
     def __init__(self, node: Node[Any], sentinels: list[float]) -> None:
         self._node = node
         self._validator = ReadingValidator(
@@ -19,7 +19,10 @@ class Screen:
 
     def admit(self, readings: pl.DataFrame) -> pl.DataFrame:
         """The readings that are in order, with the column `valid`."""
-        marks = self._validator.admit(readings)["mark"]
+        marks = self._validator.marks(readings)
+        checked = readings.with_columns(valid=marks == 0)
+        if not (unordered := (marks == Mark.LATE.value) | (marks == Mark.DUPLICATE.value)).any():
+            return checked
         for mark in (Mark.LATE, Mark.DUPLICATE):
             self._node.drop(f"{mark.name.lower()} reading", int((marks == mark.value).sum()))
-        return readings.with_columns(valid=marks == 0).filter((marks == 0) | (marks == Mark.INVALID.value))
+        return checked.filter(~unordered)

@@ -23,7 +23,7 @@ from oddflow.methods.incidents.events import (
 )
 from oddflow.methods.incidents.outages import SilentMembers
 from oddflow.methods.incidents.storms import Storm
-from oddflow.methods.incidents.text import Writer
+from oddflow.methods.incidents.text import CAUSE_NAMES, Writer
 from oddflow.node.state import State
 from oddflow.records import frames
 from oddflow.records.keys import text_id
@@ -33,8 +33,8 @@ from oddflow.records.times import NEVER
 # Tracks of different fields are one event if they start within this many readings.
 NEAR = 8
 
+_KINDS = {CHANGES: "change", WARNINGS: "warning"}
 _MARKS = [mark.name.lower() for mark in Mark]
-_CAUSES = [cause.name.lower() for cause in Cause]
 _SEVERITIES = [severity.name.lower() for severity in Severity]
 
 
@@ -45,7 +45,7 @@ class Incident:
     fields: list[str]
     storm: str | None = None
     summary: Event | None = None  # of the tracks that have closed
-    company: int = 0  # above 0 while the neighbours do the same, below if the sensor is alone
+    shared: int = 0  # above 0 while the neighbours do the same, below if the sensor is alone
     withheld: int = 0  # the severity that it would have without them
 
     def takes(self, event: Event) -> bool:
@@ -65,7 +65,7 @@ class Incident:
         return repeated or (near and first.broken)
 
 
-class Ledger:
+class OpenIncidents:
     def __init__(self, timezone: str, escalate: bool) -> None:
         self._escalate = escalate
         self.storms: list[Storm] = []
@@ -116,15 +116,16 @@ class Ledger:
         if incident := self._holding(event):
             if event.text is not None:
                 incident.opening = incident.opening._replace(text=event.text)
-            self._raise(incident, event._replace(field=incident.tracks[event.track]))
+            if event.severity > incident.opening.severity:
+                self._raise(incident, event._replace(field=incident.tracks[event.track]))
 
     def compare(self, event: Event) -> None:
         """Take what the neighbours did. After they have shared an excursion, one bucket alone is not enough."""
         for incident in self._by_sensor.get((event.sid, OUTLIERS), ()):
             first = incident.opening
-            if first.field == event.field and not first.broken and incident.company >= 0:
-                incident.company = (
-                    3 if event.outliers > 0 else (incident.company - 2 if incident.company else -1)
+            if first.field == event.field and not first.broken and incident.shared >= 0:
+                incident.shared = (
+                    3 if event.outliers > 0 else (incident.shared - 2 if incident.shared else -1)
                 )
                 self._raise(incident, first._replace(time=event.time, severity=incident.withheld))
 
@@ -142,8 +143,7 @@ class Ledger:
         if not (incident := self._holding(event)):
             return
         incidents = self._by_sensor[event.sid, event.lane]
-        event = event._replace(field=incident.tracks.pop(event.track))
-        summary = incident.summary = _summarise(incident, event)
+        summary = incident.summary = _summarise(incident, event, incident.tracks.pop(event.track))
         if incident.tracks:
             return
         incidents.remove(incident)
@@ -162,9 +162,9 @@ class Ledger:
             and not summary.told
         ):
             summary = summary._replace(cause=Cause.PROCESS)
-        summary = _in_company(incident, summary)
+        summary = _by_neighbours(incident, summary)
         text = self.writer.closing(summary, incident.opening, incident.fields, event.time)
-        text += " Its neighbours did the same." * (incident.company > 0 and not summary.broken)
+        text += " Its neighbours did the same." * (incident.shared > 0 and not summary.broken)
         self._write(incident.opening, summary, event.time, summary.end, text)
 
     def open_storm(self, openings: Sequence[Event], sensors: int, fleet: int, window: int) -> Storm:
@@ -173,7 +173,7 @@ class Ledger:
         kind = Counter(_kind(event) for event in openings).most_common(1)[0][0]
         lane, cause = (
             first.storm_lane,
-            _CAUSES[Cause.SENSOR if first.broken or first.lane == SILENCE else Cause.PROCESS],
+            CAUSE_NAMES[Cause.SENSOR if first.broken or first.lane == SILENCE else Cause.PROCESS],
         )
         time, start = first.time, min(event.start for event in openings)
         storm = Storm(_id(ALL, lane, time), lane, kind, cause, time, start, window, time, time, time)
@@ -227,7 +227,7 @@ class Ledger:
             {
                 "storm": pl.Series([incident.storm for incident in incidents], dtype=pl.String),
                 "summarised": pl.Series([bool(incident.summary) for incident in incidents], dtype=pl.Boolean),
-                "company": pl.Series([incident.company for incident in incidents], dtype=pl.Int8),
+                "company": pl.Series([incident.shared for incident in incidents], dtype=pl.Int8),
                 "withheld": pl.Series([incident.withheld for incident in incidents], dtype=pl.Int8),
             }
         )
@@ -271,12 +271,12 @@ class Ledger:
         """Give the incident the event's severity, if that is graver."""
         if event.severity <= incident.opening.severity:
             return
-        if incident.company > 0 and not event.broken:
+        if incident.shared > 0 and not event.broken:
             incident.withheld = max(incident.withheld, event.severity)
             return
         self.grave += incident.opening.severity < Severity.WARNING and not incident.storm
         first = incident.opening = incident.opening._replace(severity=event.severity)
-        event = _in_company(incident, event)
+        event = _by_neighbours(incident, event)
         if incident.storm:
             self._raise_storm(next(storm for storm in self.storms if storm.id == incident.storm), event)
         else:
@@ -302,7 +302,7 @@ class Ledger:
         self._records.append(
             (
                 time, identity, "open" if end is None else "closed", first.sensor, first.field, first.start, end,
-                _kind(about), _CAUSES[about.cause], _peak(about), text, _SEVERITIES[first.severity],
+                _kind(about), CAUSE_NAMES[about.cause], _peak(about), text, _SEVERITIES[first.severity],
                 first.tag_names, first.sid, first.sid, escalation, escalation and not self._escalate,
             )
         )  # fmt: skip
@@ -325,17 +325,18 @@ def _stands_alone(event: Event) -> bool:
     return event.lane == RULES or (event.lane == WARNINGS and event.text is not None)
 
 
-def _in_company(incident: Incident, event: Event) -> Event:
-    if not incident.company or event.broken or event.told:
+def _by_neighbours(incident: Incident, event: Event) -> Event:
+    if not incident.shared or event.broken or event.told:
         return event
-    return event._replace(cause=Cause.PROCESS if incident.company > 0 else Cause.SENSOR)
+    return event._replace(cause=Cause.PROCESS if incident.shared > 0 else Cause.SENSOR)
 
 
-def _summarise(incident: Incident, event: Event) -> Event:
+def _summarise(incident: Incident, event: Event, field: str) -> Event:
     """What the weightiest track of the incident's own field says, with the extent of them all."""
     before, first = incident.summary, incident.opening
+    event = event._replace(field=field, start=first.start)
     if before is None:
-        return event._replace(start=first.start)
+        return event
     chosen = max(before, event, key=lambda e: (e.field == first.field, e.told, e.broken, e.outliers))
     end, score = max(before.end, event.end), max(before.score, event.score)
     return chosen._replace(start=first.start, end=end, score=score, evicted=event.evicted)
@@ -346,7 +347,7 @@ def _id(*parts: object) -> str:
 
 
 def _kind(event: Event) -> str:
-    return {CHANGES: "change", WARNINGS: "warning"}.get(event.lane) or _MARKS[event.kind]
+    return _KINDS.get(event.lane) or _MARKS[event.kind]
 
 
 def _peak(event: Event) -> float | None:
