@@ -8,7 +8,9 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 demo: $(VENV)/.demo
 	$(BIN)/oddflow demo
 
+# The scan compiles the default detector, so that the first real one need not.
 install: $(VENV)/.product
+	$(BIN)/oddflow scan flows/samples/greenhouse.csv >/dev/null
 
 test: $(VENV)/.tools
 	$(BIN)/python -m tests.servers.fetch

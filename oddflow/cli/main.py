@@ -1,5 +1,7 @@
 """The entry point. Commands import what is heavy only when they run, so that help and `check` answer at once."""
 
+import atexit
+import gc
 import os
 import sys
 from importlib.metadata import version
@@ -59,6 +61,9 @@ def main() -> None:
     debug = len(arguments) < len(sys.argv) - 1
     # As in Ray's actors. Fits are small, and further threads only spin: they double the CPU time of an ARIMA fit.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # Importing makes a million objects that all stay. Searching them for garbage, now and at exit, is lost time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     output.start_logging()
     try:
         app(arguments, prog_name="oddflow")

@@ -15,6 +15,7 @@ from oddflow.actors.ray_start import embedded_ray, joined_ray
 from oddflow.actors.run import Run
 from oddflow.actors.scheduler import Controls
 from oddflow.actors.totals import RunTotals
+from oddflow.cli import precompile
 from oddflow.cli.output import compiling, count_text, log, logs_json, print_table
 from oddflow.errors import RunError
 from oddflow.flows.model import Flow
@@ -22,6 +23,7 @@ from oddflow.records.times import format_moment
 
 LOG_PROGRESS_SECONDS = 30.0
 COMPILING_SECONDS, LONGEST_COMPILE_SECONDS = 1.0, 25.0
+AUTO_KERNELS = "oddflow.methods.auto.batches"
 # `timeout` and some shells send one signal twice: to the process and to its group.
 ECHO_SECONDS = 0.3
 
@@ -39,6 +41,7 @@ class Session:
         self._live = sys.stderr.isatty() and not logs_json()
         self._next_progress = time.monotonic() + (0 if self._live else LOG_PROGRESS_SECONDS)
         self._compiling_told = self._live
+        self._precompiling = False
 
     @contextlib.contextmanager
     def opened(self) -> Iterator["Session"]:
@@ -70,6 +73,9 @@ class Session:
             raise RunError("stopped by a second signal, before the flow had drained")
 
     def _progress(self, totals: RunTotals) -> None:
+        if not self._precompiling and compiling.latest.endswith(AUTO_KERNELS):
+            self._precompiling = True
+            self._exit.enter_context(precompile.in_background())
         if not self._compiling_told and compiling.last_at - compiling.first_at > COMPILING_SECONDS:
             self._compiling_told = True
             log.info("compiling for this machine, which is done once per installation")

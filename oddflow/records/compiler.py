@@ -24,7 +24,7 @@ from oddflow.records.kernel_cache import CacheEntry
 log = logging.getLogger("oddflow.compiling")
 
 # Raise this when a change here or in `compiler_shortcuts` changes the machine code.
-_FORMAT = 3
+_FORMAT = 4
 
 
 def for_python(function: Any, options: dict[str, Any]) -> Any:
@@ -87,7 +87,7 @@ class _Dispatcher(CPUDispatcher):
                 for inner in result._find_referenced_environments():  # `print` needs them
                     result.codegen.set_env(inner.env_name, inner)
                 if not result.library.has_dynamic_globals:
-                    entry.write(dumps(result._reduce()))
+                    entry.write(_stored(result))
             return entry_point
 
     def _load(self, data: bytes) -> Any:
@@ -99,6 +99,15 @@ class _Dispatcher(CPUDispatcher):
                 return known.entry_point
             self.add_overload(result)
             return result.entry_point
+
+
+def _stored(result: Any) -> bytes:
+    """Loading an environment imports its module, and those of numba's NumPy functions import SciPy for nothing."""
+    *rest, environments = result._reduce()
+    needed = [
+        one for one in environments if one.consts or not one.globals["__name__"].startswith("numba.np.")
+    ]
+    return bytes(dumps((*rest, tuple(needed))))
 
 
 def _type_text(type_: Any) -> str:
