@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.node.state import State, TableState
+from oddflow.records.compiled import Array
 
 # NumPy parses headers with `ast`, which is not thread-safe in Python 3.11.
 _reading = threading.Lock()
@@ -43,6 +44,15 @@ def write_state(state: State, file: IO[bytes]) -> None:
         archive.writestr("index.json", json.dumps(index))
 
 
+def _owning(array: Array) -> Array:
+    """NumPy gives a view, which a table could not free bit by bit while it copies from it."""
+    whole = array.base
+    if not isinstance(whole, np.ndarray) or not array.flags.c_contiguous:
+        return array
+    whole.resize(array.shape, refcheck=False)  # The size stays, so nothing moves.
+    return whole
+
+
 def read_state(file: IO[bytes]) -> State:
     with zipfile.ZipFile(file) as archive:
 
@@ -57,7 +67,7 @@ def read_state(file: IO[bytes]) -> State:
             arrays = {}
             for column in table["arrays"]:
                 with _reading, archive.open(f"tables/{name}/{column}.npy") as member:
-                    arrays[column] = np.lib.format.read_array(member, allow_pickle=False)
+                    arrays[column] = _owning(np.lib.format.read_array(member, allow_pickle=False))
                     if member.read(1):  # the checksum is tested at the member's end
                         raise zipfile.BadZipFile(f"{name}/{column} is longer than its header says")
             labels = frame(f"labels/{name}") if table["labels"] else None

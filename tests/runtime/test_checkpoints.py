@@ -1,15 +1,19 @@
 import errno
+import io
 import json
 import logging
 import shutil
 import uuid
 
+import numpy as np
 import pytest
 
 from oddflow.actors import lock, worker
+from oddflow.actors.archive import read_state, write_state
 from oddflow.actors.checkpoints import state_file
 from oddflow.actors.store import Store
 from oddflow.errors import RunError
+from oddflow.node.state import State, TableState
 from tests.runtime.helpers import assert_same_files, run_here, whole_graph, written
 
 SMALL_BATCHES = {"batch_size": 600}
@@ -169,3 +173,11 @@ def test_a_file_sink_that_starts_afresh_keeps_its_old_file(tmp_path):
     nodes["in"] |= {"readings": 70, "wires": ["detect"]}
     run_part(tmp_path, nodes=nodes | {"detect": {"type": "detect.auto", "wires": ["out"]}})
     assert (written(tmp_path / "out.1.csv").shape, written(tmp_path / "out.csv").shape) == ((60, 4), (10, 10))
+
+
+def test_restoring_frees_the_stored_arrays_as_it_goes():
+    file, stored = io.BytesIO(), np.arange(12.0).reshape(6, 2)
+    write_state(State({"units": TableState({"wide": stored}, None, False)}), file)
+    arrays = read_state(file).tables["units"].arrays
+    assert np.array_equal(arrays["wide"], stored)
+    arrays["wide"].resize((3, 2))  # Only an array that owns its memory can.
