@@ -8,6 +8,7 @@ import contextlib
 import random
 import tempfile
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ import polars as pl
 import psutil
 
 from benchmarks.fleet import load_simulated
+from oddflow.flows.registry import node_types
 from tests.launch import Oddflow, write_flow
 from tests.needs import wait_until
 from tests.runtime.helpers import OUTPUTS, whole_graph, written
@@ -48,11 +50,27 @@ WIDER = {
 Results = dict[str, pl.DataFrame]
 
 
+def _add_remaining_types(nodes: dict[str, dict]) -> None:
+    used = {node["type"] for node in nodes.values()}
+    for name, model in node_types().items():
+        if name in used or model.role not in ("shard", "predictor"):
+            continue
+        nodes[name] = {
+            "type": name,
+            **{key: value for key, value in model.example.items() if key != "retrain"},
+        }
+        nodes["readings" if "reading" in model.takes else "detect"]["wires"].append(name)
+        nodes[name]["wires"] = ["results"]
+        if model.gives == "reading":
+            nodes[name]["wires"] = [f"{name}.detect"]
+            nodes[f"{name}.detect"] = {"type": "detect.auto", "lean": True, "wires": ["results"]}
+
+
 @dataclass
 class Rig:
     server: InfluxDB
     folder: Path
-    # Also rules, neighbours and the predictors of wear.
+    # With every type of node that stands between a source and a sink.
     wide: bool = False
 
     def __post_init__(self) -> None:
@@ -66,30 +84,23 @@ class Rig:
             "the flow must give every kind of record"
         )
 
-    def kill(self, victim: str, seed: int) -> list[str]:
-        """SIGKILL at a random point of the run. Returns the outputs that differ."""
-        chance = random.Random(seed)
+    def kill(self, victims: Sequence[str], seed: int) -> list[str]:
+        """SIGKILL to each in turn, at random points of one run. Returns the outputs that differ."""
+        chance, victims = random.Random(seed), list(victims)
+        stretch = self.readings / len(victims)
         with self._flow(shards=2 if seed % 3 == 1 else 1) as (path, collect):
-            with Oddflow("run", path, "--log-format", "json") as process:
-                process.until_read(int(self.readings * chance.uniform(0.1, 0.6)))
-                if victim != "driver":
-                    found = process.until(
-                        lambda: [a for role, a in process.actors() if role == victim], victim
-                    )
-                time.sleep(chance.uniform(0, 0.2))
-                assert process.process.poll() is None, "the run ended before the kill"
-                if victim == "driver":
-                    process.family()
-                    process.process.kill()
-                    wait_until(lambda: not process.family(), what="Ray's processes to end with their driver")
-                else:
-                    chance.choice(found).kill()
-                    recoveries = process.summary()["recoveries"]
-                    assert recoveries == 1 or victim == "Retrainer", process.err
-            if victim == "driver":
+            while True:
                 with Oddflow("run", path, "--log-format", "json") as process:
-                    assert process.summary()["readings"] > 0, "the run had ended before the kill"
-            return self._differences(collect())
+                    read = 0
+                    while victims:
+                        process.until_read(read + int(stretch * chance.uniform(0.1, 0.6)))
+                        if (victim := victims.pop(0)) == "driver":
+                            _kill_driver(process, chance)
+                            break
+                        read = _kill_actor(process, victim, chance)
+                    else:
+                        assert process.summary()["readings"] > 0, "the run had ended before the kill"
+                        return self._differences(collect())
 
     def remove_node(self) -> list[str]:
         with RayCluster() as cluster, self._flow(shards=3) as (path, collect):
@@ -137,6 +148,7 @@ class Rig:
             if self.wide:
                 nodes |= WIDER
                 nodes["readings"]["wires"] += ["derive", "peers", "limit", "failure"]
+                _add_remaining_types(nodes)
             # Checkpoints follow each other as closely as they can, so that kills fall into them.
             runtime = {"shards": shards, "batch_size": 200, "checkpoint_every": "0s"}
 
@@ -156,6 +168,25 @@ class Rig:
         return [name for name, expected in self.expected.items() if not found[name].equals(expected)]
 
 
+def _kill_driver(process: Oddflow, chance: random.Random) -> None:
+    time.sleep(chance.uniform(0, 0.2))
+    assert process.process.poll() is None, "the run ended before the kill"
+    process.family()
+    process.process.kill()
+    wait_until(lambda: not process.family(), what="Ray's processes to end with their driver")
+
+
+def _kill_actor(process: Oddflow, role: str, chance: random.Random) -> int:
+    """Gives the readings that the run has counted once it has noticed."""
+    found = process.until(lambda: [actor for own, actor in process.actors() if own == role], role)
+    before = process.until(process.status, "the status")["recoveries"]
+    time.sleep(chance.uniform(0, 0.2))
+    chance.choice(found).kill()
+    if role != "Retrainer":  # Its job goes to a new one, with no recovery.
+        process.until(lambda: process.status().get("recoveries", 0) > before, "the recovery")
+    return process.until(process.status, "the status")["readings"]
+
+
 def _table(rows: list[dict]) -> pl.DataFrame:
     table = pl.DataFrame(rows, infer_schema_length=None)
     return table.select(sorted(table.columns)).sort(sorted(table.columns)) if rows else table
@@ -163,7 +194,8 @@ def _table(rows: list[dict]) -> pl.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=30)
+    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--kills", type=int, default=5, help="in each trial")
     parser.add_argument("--first", type=int, default=0, help="the first trial's seed")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, InfluxDB(Path(scratch, "influxdb")) as server:
@@ -175,8 +207,8 @@ def main() -> None:
             print(f"| {what} | {', '.join(differences) or 'none'} |", flush=True)
 
         for seed in range(arguments.first, arguments.first + arguments.trials):
-            victim = VICTIMS[seed % len(VICTIMS)]
-            show(f"seed {seed}: SIGKILL to {victim.lower()}", rig.kill(victim, seed))
+            victims = [VICTIMS[(seed * arguments.kills + n) % len(VICTIMS)] for n in range(arguments.kills)]
+            show(f"seed {seed}: SIGKILL to {', '.join(victims).lower()}", rig.kill(victims, seed))
         show("one of three Ray nodes removed", rig.remove_node())
         show("InfluxDB stopped for 60 s", rig.stop_influxdb(60))
 

@@ -17,7 +17,7 @@ def rig(tmp_path_factory):
 
 @pytest.mark.parametrize(("victim", "seed"), [("driver", 0), ("Shard", 1)])
 def test_nothing_is_lost_or_doubled_by_a_kill(rig, victim, seed):
-    assert rig.kill(victim, seed) == []
+    assert rig.kill([victim], seed) == []
 
 
 def test_nothing_is_lost_or_doubled_when_a_node_of_a_cluster_goes(rig):
