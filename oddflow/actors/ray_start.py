@@ -2,6 +2,8 @@
 
 Left to its defaults, a local Ray listens on every interface and probes cloud metadata addresses, even with usage
 statistics off. Ray reads some of these settings when it is imported, so nothing here imports it at the top.
+
+Ray allows itself 30 s to start, which an overloaded machine can exceed, so the start is tried three times.
 """
 
 import io

@@ -1,4 +1,9 @@
-"""Finds the separator and the header among the first lines of delimited text."""
+"""Finds the separator and the header among the first lines of delimited text.
+
+Separators are commas, semicolons, tabs, bars or spaces. Titles, logger notes, unit rows and repeated headers
+are passed over, and the header may be missing. A repeated name gets `_2`. In `Time,a,Time,b` each part keeps
+its own times.
+"""
 
 import re
 from collections import Counter

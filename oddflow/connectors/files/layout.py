@@ -1,4 +1,10 @@
-"""Works out what each column of a file means."""
+"""Works out what each column of a file means.
+
+A table is long if one column names what was measured (`field`, `variable`, `parameter`) and another holds the
+`value`. Otherwise every column of numbers is a field, except for a second clock, ids, row counters,
+coordinates, labels, quality flags (`temp_qual`), corrected copies (`temp_cor` beside `temp`), and an
+altitude, location number or 0/1 mark that never changes for a sensor.
+"""
 
 import re
 

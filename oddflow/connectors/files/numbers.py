@@ -1,4 +1,8 @@
-"""Reads cells as numbers: decimal commas, thousands marks, units and on/off states."""
+"""Reads cells as numbers: decimal commas, thousands marks, units and on/off states.
+
+A number becomes the float that Python's `float()` gives. `1.2 kW` in a column of watts is 1200. On, true, yes
+and open are 1, and their opposites 0. NaN and infinities are passed on, for detectors to mark as invalid.
+"""
 
 import re
 from collections import Counter

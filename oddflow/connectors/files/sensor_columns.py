@@ -1,4 +1,8 @@
-"""Finds the columns that say which series a row belongs to."""
+"""Finds the columns that say which series a row belongs to.
+
+The sensor is the column with the most telling name, with any other that separates rows of the same time.
+Without one it is the file's stem, and files with the same stem get their folders too, as in `valve1/0`.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""Formats whose cells have names and types of their own: line protocol, JSON and Parquet."""
+"""Formats whose cells have names and types of their own: line protocol, JSON and Parquet.
+
+In line protocol, a sensor is all of a point's tags, sorted by name. With several measurements in a file,
+fields are named `measurement.field`. Nested JSON keys and Parquet structs become `outer.inner`.
+"""
 
 import io
 import json

@@ -1,4 +1,13 @@
-"""Reads cells as times: dates in any common spelling, epochs and spreadsheet day numbers."""
+"""Reads cells as times: dates in any common spelling, epochs and spreadsheet day numbers.
+
+An offset in the cell comes first, then one in the header (`Date Time, GMT-04:00`), then `timezone`. CST, BST
+and other abbreviations have their North American or European meaning. In the hour that clocks repeat, the
+order of each sensor's rows tells the first pass from the second. A time that clocks skipped keeps the earlier
+offset. The size of an epoch tells its unit. Small numbers and bare times of day count from the start of 1970.
+
+Dates with dots have the day first. For others, a day above 12, an ISO date in the same row or another file of
+the same run settles the order.
+"""
 
 import re
 from collections.abc import Iterable

@@ -1,4 +1,14 @@
-"""What `http.in` answers: as much of InfluxDB's API as its writers use."""
+"""What `http.in` answers: as much of InfluxDB's API as its writers use.
+
+The database, bucket and `Content-Type` are ignored, and `precision` is nanoseconds by default. `/ping` and
+`/health` need no token. `/query` confirms `CREATE DATABASE` and refuses queries. A token comes as
+`Authorization: Token` or `Bearer`, as the password of Basic authentication, or as `p=`. Without one, requests
+from web pages are refused.
+
+The answer is 400 or 415 for another format, damaged gzip or an unknown precision, 401 or 403 for a bad token,
+and 413 beyond `max_body`. It is 503 with `Retry-After` when the spool or disk is full, when 8 times
+`max_body` is being received at once, or when a body takes over 30 s.
+"""
 
 import asyncio
 import base64

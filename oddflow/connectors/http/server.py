@@ -1,4 +1,7 @@
-"""The HTTP server's thread and connections."""
+"""The HTTP server's thread and connections.
+
+A connection that is idle for 30 s is closed, as is the longest idle one beyond 700.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,7 @@
-"""Requests to an InfluxDB of any version, and what its refusals mean."""
+"""Requests to an InfluxDB of any version, and what its refusals mean.
+
+Writes go to `/api/v2/write`. They go to `/write` before 1.8, with a `username`, or on 2.x without an `org`.
+"""
 
 import base64
 import json

@@ -1,4 +1,9 @@
-"""Cuts history into spans of about equal size."""
+"""Cuts history into spans of about equal size.
+
+A span is at most 72 hours, and holds about `runtime.batch_size` readings. On 1.x each query has a cost per
+series, so for a large fleet it holds up to eight times that, and 800,000 at most. Empty stretches are
+skipped, and a span that the server finds too large is halved.
+"""
 
 import math
 from dataclasses import dataclass

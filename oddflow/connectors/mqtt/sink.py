@@ -1,4 +1,8 @@
-"""`mqtt.out`."""
+"""`mqtt.out`.
+
+In a topic's `{sensor}` and `{field}`, `/ + # $ %` and control characters are percent-encoded. An empty name
+is `_`, and one over 200 characters is cut and ends in a hash.
+"""
 
 import hashlib
 import secrets

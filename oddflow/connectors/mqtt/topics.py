@@ -1,4 +1,9 @@
-"""Topic patterns such as `plant/{site}/+/{field}`, and the tags that they find in topics."""
+"""Topic patterns such as `plant/{site}/+/{field}`, and the tags that they find in topics.
+
+`{name}` gives that tag, `+` at level N the tag `topic_N`, and `#` the tag `topic` with all remaining levels.
+Plain levels that differ from the first pattern's give the tag `topic_pattern`. `{field}` names the field
+`value`, and any other field `x` becomes `NAME.x`.
+"""
 
 from dataclasses import dataclass
 

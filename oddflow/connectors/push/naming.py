@@ -1,4 +1,9 @@
-"""Gives each series its sensor key. Tags are only ever appended to keys, so that sensors keep theirs."""
+"""Gives each series its sensor key. Tags are only ever appended to keys, so that sensors keep theirs.
+
+Tags from the topic come first and the others in the order of their first appearance, those of one point by
+name. Missing tags at the end are left off. The first measurement is not in keys, and any other is added as
+the tag `_measurement`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

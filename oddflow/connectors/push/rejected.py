@@ -1,4 +1,7 @@
-"""Keeps what could not be read, for a person to look at."""
+"""Keeps what could not be read, for a person to look at.
+
+Up to 200 examples a batch and reason are kept. At 4 MiB the file replaces `set-aside.old.jsonl`.
+"""
 
 import contextlib
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""Puts pushed readings in order and keeps the watermark, from the spool's times alone and never the wall clock."""
+"""Puts pushed readings in order and keeps the watermark, from the spool's times alone and never the wall clock.
+
+The clock follows the newest time received, but never runs ahead of arrival. After 12 s with nothing newer it
+goes on by itself, so that silence is noticed. After an outage it waits as long again, but at most 30 s, for
+senders to deliver what they kept.
+"""
 
 from typing import Any
 

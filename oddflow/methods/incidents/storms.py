@@ -1,4 +1,8 @@
-"""Tells a storm, in which many sensors fail together, from a fleet's ordinary run of incidents."""
+"""Tells a storm, in which many sensors fail together, from a fleet's ordinary run of incidents.
+
+Sensors that follow over the next readings join the storm. A lone incident is given at once, so about three
+sensors can have incidents of their own just before one.
+"""
 
 from dataclasses import dataclass
 

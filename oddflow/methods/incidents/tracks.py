@@ -2,6 +2,9 @@
 
 The cause rests on inertia. A process takes time to move and to come back, so its readings stay near each other
 even when far from normal. A failing sensor jumps about, freezes, or reports what cannot be.
+
+A jump is implausible if the series normally varies, and one step is over 15 half-widths of the band, or over
+60 usual steps and 4 times the largest.
 """
 
 import math
