@@ -3,7 +3,7 @@
 from typing import Any
 
 from oddflow.actors.output import Output
-from oddflow.actors.worker import Report, Setup, Worker, naming
+from oddflow.actors.worker import Report, Setup, Worker, errors_naming
 from oddflow.flows.plan import Task
 from oddflow.node.base import Chunk, Clock, SlicedSource, Source
 from oddflow.records import frames
@@ -25,26 +25,26 @@ class SourceActor(Worker):
         return self._source.describe()
 
     def wind_down(self) -> bool:
-        with naming(self._task.node):
+        with errors_naming(self._task.node):
             return self._source.wind_down()
 
     def read(self) -> list[Any]:
         """The step's report, then each shard's share."""
-        with self.in_order(), naming(self._task.node):
+        with self.in_order(), errors_naming(self._task.node):
             chunk = Chunk(frames.empty(Kind.READING), self._ended) if self._ended else self._source.read()
         self._ended = chunk.clock if chunk.clock.final else None
         return self._divide(chunk)
 
     def plan(self) -> tuple[Any, Clock]:
         assert isinstance(self._source, SlicedSource)
-        with self.in_order(), naming(self._task.node):
+        with self.in_order(), errors_naming(self._task.node):
             plan, clock = (None, self._ended) if self._ended else self._source.plan()
         self._ended = clock if clock.final else None
         return plan, clock
 
     def fetch(self, planned: tuple[Any, Clock]) -> list[Any]:
         assert isinstance(self._source, SlicedSource)
-        with naming(self._task.node):
+        with errors_naming(self._task.node):
             divided = self._divide(Chunk(self._source.fetch(planned[0]), planned[1]))
             divided[0].summary = self._source.summary(planned[0])
         return divided

@@ -13,7 +13,7 @@ from oddflow.actors.monitor import Monitor
 from oddflow.actors.output import Output
 from oddflow.actors.sensor_registry import SensorRegistry
 from oddflow.actors.supervisor import FitClient
-from oddflow.actors.worker import Report, Setup, Worker, naming
+from oddflow.actors.worker import Report, Setup, Worker, errors_naming
 from oddflow.flows.plan import Layer, Task
 from oddflow.node.base import Clock, Context, Health, Processor, Sink
 from oddflow.node.state import stack
@@ -84,7 +84,7 @@ class Stage(Worker):
             if self._fits:
                 self._fits.receive(idle=not any(output.frame.height for output in outputs.values()))
             for task in self.tasks:
-                with naming(task.node):
+                with errors_naming(task.node):
                     self._run(task, step, outputs)
             if self._fits:
                 self._fits.send()

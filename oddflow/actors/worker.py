@@ -68,7 +68,7 @@ class Setup:
         )
 
     def build(self, task: Task, index: int = 0, instances: int = 1) -> Any:
-        with naming(task.node):
+        with errors_naming(task.node):
             context = self.context(task, index, instances)
             return build(task.settings, context, task.merger, task.layer is Layer.GROUP)
 
@@ -113,7 +113,7 @@ class Report:
 
 
 @contextlib.contextmanager
-def naming(node: str) -> Iterator[None]:
+def errors_naming(node: str) -> Iterator[None]:
     """Say in a failure's message which node it was."""
     try:
         yield
@@ -127,7 +127,7 @@ def naming(node: str) -> Iterator[None]:
 
 
 def _close(node: Node[Any]) -> None:
-    with naming(node.context.node):
+    with errors_naming(node.context.node):
         node.close()
 
 
@@ -164,7 +164,7 @@ class Worker:
 
     def open(self) -> None:
         for node in self.nodes.values():
-            with naming(node.context.node):
+            with errors_naming(node.context.node):
                 node.open()
 
     def close(self) -> Report:
@@ -178,7 +178,7 @@ class Worker:
     def flush(self) -> None:
         for node in self.nodes.values():
             if isinstance(node, Sink):
-                with naming(node.context.node):
+                with errors_naming(node.context.node):
                     node.flush()
 
     def save(self, number: int) -> float:
@@ -191,7 +191,7 @@ class Worker:
             drafts = self._drafts
             self._memories[number] = {}
             for name, node in self.nodes.items():
-                with naming(node.context.node):
+                with errors_naming(node.context.node):
                     state = node.snapshot()
                 self._memories[number][name] = state.memory
                 target = state_file(number, name, self.index)
@@ -218,7 +218,7 @@ class Worker:
     def committed(self, oldest: int) -> None:
         """No checkpoint before this one is kept any more."""
         for name, memory in self._memories.get(oldest, {}).items():
-            with naming(self.nodes[name].context.node):
+            with errors_naming(self.nodes[name].context.node):
                 self.nodes[name].committed(memory)
         self._memories = {number: kept for number, kept in self._memories.items() if number > oldest}
 

@@ -60,7 +60,9 @@ def test_the_example_plugin_installs_and_runs(tmp_path):
     subprocess.run([sys.executable, "-m", "pip", "install", *options, source], check=True)
     (tmp_path / "in.csv").write_text("time,level\n2025-01-01,5\n2025-01-02,2\n2025-01-03,9\n")
     nodes = {
-        "in": {"type": "file.in", "path": "in.csv", "wires": ["jump"]},
+        "in": {"type": "file.in", "path": "in.csv", "wires": ["jump", "detect"]},
+        "detect": {"type": "detect.jump", "largest": 4, "wires": ["verdicts"]},
+        "verdicts": {"type": "file.out", "path": "verdicts.csv"},
         "jump": {"type": "jump", "absolute": True, "wires": ["rule"]},
         "rule": {"type": "detect.rule", "when": "level > 5", "wires": ["out"]},
         "out": {"type": "file.out", "path": "out.csv"},
@@ -68,3 +70,6 @@ def test_the_example_plugin_installs_and_runs(tmp_path):
     run = oddflow("run", write_flow(tmp_path, nodes), "--local", env={"PYTHONPATH": str(tmp_path / "site")})
     assert run.code == 0, run.err
     assert pl.read_csv(tmp_path / "out.csv")["value"].to_list() == [0, 3, 7]
+    assert pl.read_csv(tmp_path / "verdicts.csv")["score"].to_list() == [0, 0.75, 1.75]
+    example = oddflow("run", source / "flow.yaml", "--local", env={"PYTHONPATH": str(tmp_path / "site")})
+    assert example.code == 0, example.err

@@ -12,22 +12,25 @@ from oddflow.records.frames import Batch
 from oddflow.records.kinds import Kind
 from oddflow_jump.settings import JumpSettings
 
+# What is kept of each series. A new row is all zeros.
+LAST = record(value=np.float64, known=np.bool_)
+
 
 class Jump(Processor[JumpSettings]):
     def __init__(self, settings: JumpSettings, context: Context) -> None:
         super().__init__(settings, context)
         self._series = self.table("series")
-        self._series.declare("last", record(value=np.float64, known=np.bool_))
+        self._series.declare("last", LAST)
 
     def process(self, batches: Sequence[Batch], clock: Clock) -> pl.DataFrame:
         readings = frames.gather(batches, Kind.READING)
         rows = self._series.rows(readings)
-        jumps = _jumps(self._series["last"], rows, column(readings, "value"))
+        jumps = jumps_since_last(self._series["last"], rows, column(readings, "value"))
         return readings.with_columns(value=np.abs(jumps) if self.settings.absolute else jumps)
 
 
 @kernel
-def _jumps(all_last: Array, rows: Array, values: Array) -> Array:
+def jumps_since_last(all_last: Array, rows: Array, values: Array) -> Array:
     jumps = np.zeros(len(rows))
     for i in range(len(rows)):
         last = all_last[rows[i]]

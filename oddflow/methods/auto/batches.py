@@ -24,7 +24,7 @@ class Inputs(NamedTuple):
     sensitivity: Array
     restart: Array
     learning: Array  # part of a known good start
-    told: Array  # the kind of signal that the settings name, or 0
+    set_signal: Array  # the kind of signal that the settings name, or 0
 
 
 class Outputs(NamedTuple):
@@ -63,16 +63,16 @@ def _judge_baseline(baseline: Any, series: Any, verdict: Any, learning: bool) ->
 
 @kernel
 def score_series(
-    states: Array, costly: Array, held: Array, views: Array, inputs: Inputs, outputs: Outputs, judged: Array
+    states: Array, costly: Array, held: Array, views: Array, inputs: Inputs, outputs: Outputs, scaled: Array
 ) -> None:
-    """`judged` is empty, or gets each reading's number in its series' units, that unit, and the resolution."""
-    _score_each(states, costly, held, views, inputs, outputs, judged, np.zeros(1, VERDICT))
+    """`scaled` is empty, or gets each reading's number in its series' units, that unit, and the resolution."""
+    _score_each(states, costly, held, views, inputs, outputs, scaled, np.zeros(1, VERDICT))
 
 
 @kernel_helper
 def _score_each(
     states: Array, costly: Array, held: Array, views: Array,
-    inputs: Inputs, outputs: Outputs, judged: Array, room: Array,
+    inputs: Inputs, outputs: Outputs, scaled: Array, room: Array,
 ) -> None:  # fmt: skip
     verdict, rows = room[0], inputs.rows
     for i in range(len(rows)):
@@ -87,12 +87,12 @@ def _score_each(
         frozen = has_baseline and baselines.holds_profile(held[row, 0])
         step(
             series, costly[row], views, verdict,
-            inputs.times[i], inputs.local[i], inputs.values[i], inputs.told[i], frozen,
+            inputs.times[i], inputs.local[i], inputs.values[i], inputs.set_signal[i], frozen,
         )  # fmt: skip
         if series.scale.count <= SEED:
             continue
-        if len(judged):
-            judged[i, 0], judged[i, 1], judged[i, 2] = verdict.x, verdict.factor, series.scale.resolution
+        if len(scaled):
+            scaled[i, 0], scaled[i, 1], scaled[i, 2] = verdict.x, verdict.factor, series.scale.resolution
         if has_baseline:
             _judge_baseline(held[row, 0], series, verdict, inputs.learning[i])
         if series.scale.count > WARM_UP and not inputs.learning[i]:

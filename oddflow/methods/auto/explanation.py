@@ -12,11 +12,11 @@ from oddflow.specs.auto import SIGNALS
 
 
 @kernel
-def _signal(series: Array, told: int) -> int:
-    return signal_of(series[0], told)
+def _signal(series: Array, set_signal: int) -> int:
+    return signal_of(series[0], set_signal)
 
 
-def explain_series(one: Array, costly: Array, told: int) -> dict[str, Any]:
+def explain_series(one: Array, costly: Array, set_signal: int) -> dict[str, Any]:
     """`one` holds a single series. A counter's figures are its increase per usual interval."""
     series = one[0]
     scale, concern, form = series["scale"], series["concern"], int(series["signal"]["form"])
@@ -24,7 +24,7 @@ def explain_series(one: Array, costly: Array, told: int) -> dict[str, Any]:
     if scale["count"] <= SEED:
         return found
     unit, origin = float(scale["unit"]) or 1.0, 0.0 if form == COUNTER else float(scale["origin"])
-    found["signal"] = SIGNALS[(form if form > GAUGE else _signal(one, int(told))) - 1]
+    found["signal"] = SIGNALS[(form if form > GAUGE else _signal(one, int(set_signal))) - 1]
     found["settled"] = [origin + unit * float(series["extent"]["ranges"][0][end]) for end in ("low", "high")]
     if concern["flagged_time"]:
         found["fired"] = SOURCES[concern["flagged_by"]]

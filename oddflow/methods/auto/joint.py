@@ -28,23 +28,23 @@ def worst_fields(starts: Array, widths: Array, scores: Array) -> Array:
 def judge_relations(
     fields: Array, covariance: Array, precision: Array, rows: Array, readings: Array,
     starts: Array, widths: Array, sensitivity: Array, restarts: Array, learning: Array, holds_start: bool,
-    views: Array, values: Array, judged: Array, outputs: Outputs, worst: Array,
+    views: Array, values: Array, scaled: Array, outputs: Outputs, worst: Array,
 ) -> None:  # fmt: skip
     """Where a relation is broken and no field is an outlier by itself, give the verdict to the field to blame."""
     for index, i in enumerate(readings):
         row, start, width = rows[index], starts[i], widths[i]
-        if np.isnan(judged[start, 0]):
+        if np.isnan(scaled[start, 0]):
             continue
         own = fields[row]
         if restarts[i]:
             forget_relations(own, width)
         for slot in range(width):
-            own[slot].value = judged[start + slot, 0]
+            own[slot].value = scaled[start + slot, 0]
 
         # A broken relation shows in each of its fields: blame the one that is also the oddest by itself.
         broken, blame, blamed, reach = 0.0, 0.0, start, 0.0
         for slot in range(width):
-            score, limit = judge_field(own, precision[row], width, slot, judged[start + slot, 2])
+            score, limit = judge_field(own, precision[row], width, slot, scaled[start + slot, 2])
             broken = max(broken, score)
             if score * (1 + outputs.score[start + slot]) > blame:
                 blame, blamed, reach = score * (1 + outputs.score[start + slot]), start + slot, limit
@@ -53,7 +53,7 @@ def judge_relations(
         broken *= sensitivity[i]
         own[0].run = own[0].run + 1 if broken > 1 else 0
         if broken > 1 >= outputs.score[worst[i]]:
-            unit, worst[i] = judged[blamed, 1], blamed
+            unit, worst[i] = scaled[blamed, 1], blamed
             expected = values[blamed] - own[blamed - start].residual * unit
             reach *= unit / sensitivity[i]
             outputs.expected[blamed], outputs.marks[blamed] = expected, PATTERN

@@ -22,7 +22,7 @@ AFTERMATH = 200.0  # Readings over which the extra margin after an outlier fades
 @kernel_helper
 def step(
     series: Any, costly: Array, views: Array, verdict: Any,
-    time: int, local: int, value: float, told: int, frozen: bool,
+    time: int, local: int, value: float, set_signal: int, frozen: bool,
 ) -> None:  # fmt: skip
     """Fill in the verdict, from the first reading after the seed. `costly` has one record, or none for `lean`."""
     scale, concern = series.scale, series.concern
@@ -41,12 +41,12 @@ def step(
 
     # What is to be judged.
     was_counter, repeated = series.signal.form == COUNTER, value == scale.previous
-    signals.recognise(series.signal, scale.previous, value, told, concern.excursion > 0)
+    signals.recognise(series.signal, scale.previous, value, set_signal, concern.excursion > 0)
     stuck = _take_change(series, value)
     signals.measure(series.signal, scale, verdict, value, series.forecaster.last)
     if was_counter != (series.signal.form == COUNTER):
         start_level(series, costly, verdict.x, False)
-    kind, lasted = signal_of(series, told), min(elapsed, 3 * scale.interval)
+    kind, lasted = signal_of(series, set_signal), min(elapsed, 3 * scale.interval)
 
     # How it compares with the settled range, and with the band.
     excess, far = severity.compare(series, verdict, value, kind)
@@ -105,10 +105,10 @@ def step(
 
 
 @kernel_helper
-def signal_of(series: Any, told: int) -> int:
+def signal_of(series: Any, set_signal: int) -> int:
     """The kind of signal that the series' values, or its rate, are taken for."""
-    if told in (GAUGE, EVENTS, CYCLE, STATE):
-        return told
+    if set_signal in (GAUGE, EVENTS, CYCLE, STATE):
+        return set_signal
     if spells.cycles(series.spells):
         return CYCLE
     zero = 0.0 if series.signal.form == COUNTER else scaling.scaled(series.scale, -series.scale.origin)

@@ -11,7 +11,7 @@ from oddflow.methods.auto.joint import WIDTHS
 from oddflow.methods.auto.parameters import BLOCK, FORECAST, MOVE, NOISE, RHYTHM, SEED
 from oddflow.methods.auto.relations import FIELD
 from oddflow.methods.auto.signals import FAMILIAR, GAUGE
-from oddflow.methods.auto.state import COSTLY, SERIES
+from oddflow.methods.auto.state import BEYOND_LEAN, SERIES
 from oddflow.methods.auto.views import spells
 from oddflow.methods.auto.views.forecast import ORDER
 from oddflow.node.state import State, TableState
@@ -58,7 +58,7 @@ def upgraded(state: State, joint: bool, views: Array) -> State:
 
 
 def _series(old: Array, views: Array) -> tuple[Array, Array]:
-    new, costly = np.zeros(len(old), SERIES), np.zeros((len(old), 1), COSTLY)
+    new, costly = np.zeros(len(old), SERIES), np.zeros((len(old), 1), BEYOND_LEAN)
     _copy(old, new["scale"])
     new["scale"]["age"], new["scale"]["stretch"] = old["count"] * old["interval"], 1
     new["first"] = old["first"]

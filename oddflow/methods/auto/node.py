@@ -12,7 +12,7 @@ from oddflow.methods.auto.explanation import explain_series
 from oddflow.methods.auto.joint import WIDTHS, judge_relations, worst_fields
 from oddflow.methods.auto.relations import FIELD
 from oddflow.methods.auto.signals import NAME_HINTS
-from oddflow.methods.auto.state import COSTLY, SERIES
+from oddflow.methods.auto.state import BEYOND_LEAN, SERIES
 from oddflow.methods.detector import Detector, Readings, Scores
 from oddflow.node.base import Context
 from oddflow.node.state import State
@@ -33,7 +33,7 @@ class AutoDetector(Detector[AutoSettings]):
         super().__init__(settings, context, settings.joint)
         self._series = self.table("members", labels=["field"]) if self.joint else self.units
         self._series.declare("series", SERIES)
-        self._series.declare("costly", COSTLY, 0 if settings.lean else 1)
+        self._series.declare("costly", BEYOND_LEAN, 0 if settings.lean else 1)
         self._series.declare("baselines", BASELINE, 1 if settings.learn_for else 0)
         if settings.learn_for:
             self.units.declare("phase", PHASE)
@@ -57,9 +57,11 @@ class AutoDetector(Detector[AutoSettings]):
         learning, local = self._learning(readings), self._local(readings.times)
         if self.joint:
             return self._score_sensors(readings, learning, local)
-        told = self._told(self._valid("sensor", "field") if self._overrides_signal() else None, len(readings))
+        set_signal = self._set_signals(
+            self._valid("sensor", "field") if self._overrides_signal() else None, len(readings)
+        )
         given = (readings.times, local, readings.values, readings.sensitivity, readings.restart)
-        return _scores(self._score_series(Inputs(readings.rows, *given, learning, told), _NOT_WANTED))
+        return _scores(self._score_series(Inputs(readings.rows, *given, learning, set_signal), _NOT_WANTED))
 
     def restore(self, state: State) -> None:
         if migrates := migration.is_version_1(state):
@@ -80,18 +82,20 @@ class AutoDetector(Detector[AutoSettings]):
     def explain(self, sensor: str) -> list[dict[str, Any]]:
         table, rows = self._series, self._series.of_sensor(text_id(sensor))
         fields = table.labels["field"].gather(rows)
-        told = self._told(pl.DataFrame({"field": fields}).with_columns(sensor=pl.lit(sensor)), len(rows))
-        latest = {field: (row, kind) for field, row, kind in zip(fields, rows, told, strict=True)}
+        set_signal = self._set_signals(
+            pl.DataFrame({"field": fields}).with_columns(sensor=pl.lit(sensor)), len(rows)
+        )
+        latest = {field: (row, kind) for field, row, kind in zip(fields, rows, set_signal, strict=True)}
         return [
             {"field": field, **explain_series(table["series"][row : row + 1], table["costly"][row], kind)}
             for field, (row, kind) in latest.items()
         ]
 
-    def _score_series(self, inputs: Inputs, judged: Array) -> Outputs:
+    def _score_series(self, inputs: Inputs, scaled: Array) -> Outputs:
         table, outputs = self._series, blank_outputs(len(inputs.rows))
         self._take_hints(table.created)
         score_series(
-            table["series"], table["costly"], table["baselines"], self.views, inputs, outputs, judged
+            table["series"], table["costly"], table["baselines"], self.views, inputs, outputs, scaled
         )
         return outputs
 
@@ -107,13 +111,13 @@ class AutoDetector(Detector[AutoSettings]):
             field=self.validator.pivot.names(frame["slots"].to_numpy()[reading, slots]),
         )
         named = members.with_columns(frame["sensor"].gather(reading)) if self._overrides_signal() else None
-        values, judged = readings.values[reading, slots], np.full((len(reading), 3), np.nan)
+        values, scaled = readings.values[reading, slots], np.full((len(reading), 3), np.nan)
         inputs = Inputs(
             self._series.rows(members), readings.times[reading], local[reading], values,
             readings.sensitivity[reading], readings.restart[reading], learning[reading],
-            self._told(named, len(reading)),
+            self._set_signals(named, len(reading)),
         )  # fmt: skip
-        outputs = self._score_series(inputs, judged)
+        outputs = self._score_series(inputs, scaled)
         worst = worst_fields(starts, widths, outputs.score)
         sizes = np.searchsorted(WIDTHS, widths)
         for size in np.unique(sizes[widths > 1]):
@@ -122,7 +126,7 @@ class AutoDetector(Detector[AutoSettings]):
             judge_relations(
                 table["fields"], table["covariance"], table["precision"], rows, chosen, starts, widths,
                 readings.sensitivity, readings.restart, learning, bool(self.settings.learn_for),
-                self.views, values, judged, outputs, worst,
+                self.views, values, scaled, outputs, worst,
             )  # fmt: skip
         scores = _scores(Outputs(*(array[worst] for array in outputs)))
         scores.slots = worst - starts
@@ -143,19 +147,19 @@ class AutoDetector(Detector[AutoSettings]):
     def _overrides_signal(self) -> bool:
         return any(override.signal for override in self.settings.overrides)
 
-    def _told(self, names: pl.DataFrame | None, count: int) -> Array:
+    def _set_signals(self, names: pl.DataFrame | None, count: int) -> Array:
         """The kind of signal that the settings give each of these series, or 0."""
         codes = {None: 0} | {name: code for code, name in enumerate(SIGNALS, 1)}
         if names is None or not self._overrides_signal():
             return np.full(count, codes[self.settings.signal], np.uint8)
-        told = pl.lit(codes[self.settings.signal])
+        set_signal = pl.lit(codes[self.settings.signal])
         for override in self.settings.overrides:
             if override.signal:
                 chosen = matches(pl.col("sensor"), override.sensors) & matches(
                     pl.col("field"), override.fields
                 )
-                told = pl.when(chosen).then(codes[override.signal]).otherwise(told)
-        return names.with_columns(told=told.cast(pl.UInt8))["told"].to_numpy(writable=True)
+                set_signal = pl.when(chosen).then(codes[override.signal]).otherwise(set_signal)
+        return names.with_columns(set_signal=set_signal.cast(pl.UInt8))["set_signal"].to_numpy(writable=True)
 
     def _learning(self, readings: Readings) -> Array:
         """Which readings belong to a known good start."""

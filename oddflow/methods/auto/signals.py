@@ -79,11 +79,11 @@ def _turn(signal: Any, previous: float, value: float, hinted: bool) -> float:
 
 
 @kernel_helper
-def recognise(signal: Any, previous: float, value: float, told: int, troubled: bool) -> None:
+def recognise(signal: Any, previous: float, value: float, set_signal: int, troubled: bool) -> None:
     """Weigh one more change, and choose the form in which the series is to be judged."""
     if value != previous:
         signal.lowest, signal.highest = min(signal.lowest, value), max(signal.highest, value)
-        signal.turn = _turn(signal, previous, value, (told or signal.hint) == ANGLE)
+        signal.turn = _turn(signal, previous, value, (set_signal or signal.hint) == ANGLE)
         if value > previous:
             signal.rises += 1
         elif is_reset(previous, value):
@@ -101,8 +101,8 @@ def recognise(signal: Any, previous: float, value: float, told: int, troubled: b
     falls = MOST_HINTED_FALLS if signal.hint == COUNTER else MOST_FALLS
     rises = signal.rises
     counts = rises >= max(fewest, signal.falls / falls, signal.resets / MOST_RESETS) and signal.lowest >= 0
-    if told != UNKNOWN:
-        signal.form = told if told in (COUNTER, ANGLE) else GAUGE
+    if set_signal != UNKNOWN:
+        signal.form = set_signal if set_signal in (COUNTER, ANGLE) else GAUGE
     else:
         signal.form = COUNTER if counts else ANGLE if signal.turn > 0 else GAUGE
 

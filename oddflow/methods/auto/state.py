@@ -33,6 +33,6 @@ SERIES = record(
     first=("f8", SEED),
 )
 # What `lean` does without.
-COSTLY = record(started="?", tails=(TAIL, 2), week=WEEK_PROFILE, shapes=(SHAPES, 2))
+BEYOND_LEAN = record(started="?", tails=(TAIL, 2), week=WEEK_PROFILE, shapes=(SHAPES, 2))
 
 HOT_BYTES = int(SERIES.fields["hours"][1]) + 32  # type: ignore[index]

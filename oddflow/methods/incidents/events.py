@@ -14,7 +14,7 @@ from oddflow.records.kinds import Mark, Severity
 # UPDATE gives an open track a graver severity or a new text. NEIGHBOURS says whether they did as the series did.
 # Stored state holds these numbers and those of the lanes.
 SENSOR_COUNT, CLOSE, OPEN, UPDATE, NEIGHBOURS = range(5)
-# Lanes. Tracks in different lanes are never one incident.
+# Lanes, the categories of trouble. Tracks in different lanes are never one incident.
 OUTLIERS, SILENCE, CHANGES, WARNINGS = range(4)
 # For storms, broken sensors are a lane apart, so that one does not hide in a storm of the process.
 FAILURES = 4
@@ -63,12 +63,12 @@ _NUMBERS |= {"track": np.uint64, "sid": np.uint64}
 EVENT = np.dtype([*_NUMBERS.items(), ("source", np.int64), ("opened", np.int64)], align=True)
 
 
-class Found(NamedTuple):
+class EventBatch(NamedTuple):
     events: Array
     names: pl.DataFrame
 
 
-def identify(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataFrame) -> Found:
+def identify(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataFrame) -> EventBatch:
     """Complete a kernel's events with the ids and names found at their `source`."""
     source = events["source"]
     tracks = combine_ids(keys[source], events["opened"].astype(np.uint64))
@@ -78,10 +78,10 @@ def identify(events: Array, lane: int, keys: Array, sids: Array, names: pl.DataF
         [events["kind"] == Mark.DRIFT, events["kind"] == Mark.RULE], [DRIFTS, RULES], lane
     )
     texts = [names[name].gather(source).cast(pl.String) for name in (*NAMES, "text") if name in names]
-    return Found(events, pl.DataFrame(texts))
+    return EventBatch(events, pl.DataFrame(texts))
 
 
-def as_frame(found: Sequence[Found]) -> pl.DataFrame:
+def as_frame(found: Sequence[EventBatch]) -> pl.DataFrame:
     events = np.concatenate([part.events for part in found])
     names = pl.concat([NO_EVENTS[[*NAMES, "text"]], *(part.names for part in found)], how="diagonal")
     # Adding "" copies a text, which would otherwise keep its whole batch alive.

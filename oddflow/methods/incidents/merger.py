@@ -55,10 +55,10 @@ def _differs(events: pl.DataFrame, *names: str) -> Array:
 
 
 class _Queue:
-    """Events in the order in which they are applied. None is missing up to the time `complete`."""
+    """Events in the order in which they are applied. None is missing up to the time `complete_until`."""
 
-    def __init__(self, events: pl.DataFrame, fleets: Array, complete: int) -> None:
-        self.events, self.fleets, self.complete = events, fleets, complete
+    def __init__(self, events: pl.DataFrame, fleet_sizes: Array, complete_until: int) -> None:
+        self.events, self.fleet_sizes, self.complete_until = events, fleet_sizes, complete_until
         self._times, self._fields = events["time"].to_numpy(), events["field"]
         new_moment = _differs(events, *_MOMENT)
         new_sensor = new_moment | _differs(events, "sid")
@@ -70,7 +70,7 @@ class _Queue:
         counts = np.zeros((2, events.height + 1), np.int64)
         counts[:, 1:] = np.cumsum([new_sensor & ~broken, new_sensor & broken], axis=1)
         side = broken.astype(np.int64)
-        self.together = counts[side, ends] - counts[side, np.arange(events.height)]
+        self.simultaneous = counts[side, ends] - counts[side, np.arange(events.height)]
 
     def repeats_change(self, event: Event, index: int) -> bool:
         return bool(event.lane == CHANGES and index > 0 and self._sensors[index - 1] == self._sensors[index])
@@ -177,18 +177,20 @@ class Merger(Processor[IncidentSettings]):
         self._held = events
         self._earliest = int(events["time"].to_numpy().min(initial=NEVER))
 
-    def _release(self, until: int, complete: int) -> None:
-        """Apply the events up to `until`. All those up to `complete` are here."""
+    def _release(self, until: int, complete_until: int) -> None:
+        """Apply the events up to `until`. All those up to `complete_until` are here."""
         events = self._without_muted(self._held)
         times, counting = events["time"].to_numpy(), events["action"].to_numpy() == SENSOR_COUNT
         ready = self._without_idle_neighbours(events[np.flatnonzero(~counting & (times <= until))]).sort(
             _ORDER
         )
-        counted = _FleetSizes(*(events[name].to_numpy()[counting] for name in ("time", "track", "outliers")))
+        sizes = _FleetSizes(*(events[name].to_numpy()[counting] for name in ("time", "track", "outliers")))
         fleet = self.memory["fleet"]
-        stopped = self._apply(_Queue(ready, counted.largest_at(fleet, ready["time"].to_numpy()), complete))
+        stopped = self._apply(
+            _Queue(ready, sizes.largest_at(fleet, ready["time"].to_numpy()), complete_until)
+        )
         done = until if stopped == ready.height else ready["time"][stopped] - 1
-        counted.count_into(fleet, done)
+        sizes.count_into(fleet, done)
         later = events[np.flatnonzero(times > np.where(counting, done, until))]
         self._hold(stack([later, ready[stopped:]]))
 
@@ -266,14 +268,14 @@ class Merger(Processor[IncidentSettings]):
         """Open an incident, alone or in a storm. False if that cannot be decided yet."""
         window, rate, storm = self._window(event), self._rates[event.storm_lane], self._storm_for(event)
         rate.advance(event.time, window, storm is not None)
-        fewest, together = self.settings.storm_sensors, int(ready.together[index])
-        if fewest and not storm and event.time >= rate.clear_until and rate.crowded(together):
-            fleet = int(ready.fleets[index])
+        fewest, simultaneous = self.settings.storm_sensors, int(ready.simultaneous[index])
+        if fewest and not storm and event.time >= rate.clear_until and rate.crowded(simultaneous):
+            fleet = int(ready.fleet_sizes[index])
             # Whoever wrote a rule wants to know which sensors broke it, as long as they can be listed.
             fewest = max(fewest, CROWD) if event.lane == RULES else fewest
             needed = rate.threshold(fleet, fewest) - rate.count
-            reach = event.time + (0 if together >= needed else min(window, LOOK_AHEAD) - 1)
-            if reach > ready.complete:
+            reach = event.time + (0 if simultaneous >= needed else min(window, LOOK_AHEAD) - 1)
+            if reach > ready.complete_until:
                 return False
             ahead = ready.openings(event, index, reach)
             if (sensors := ahead["sid"].n_unique()) >= max(needed, 2):

@@ -10,14 +10,14 @@ from oddflow.methods.incidents.events import (
     OPEN,
     OUTLIERS,
     UPDATE,
-    Found,
+    EventBatch,
     identify,
 )
 from oddflow.records.compiled import column
 from oddflow.records.kinds import Severity
 
 
-def neighbour_events(verdicts: pl.DataFrame) -> Found:
+def neighbour_events(verdicts: pl.DataFrame) -> EventBatch:
     known = verdicts.drop("text").drop_nulls("shared")
     events = np.zeros(known.height, EVENT)
     events["action"], events["source"], events["time"] = (

@@ -19,7 +19,7 @@ from oddflow.methods.incidents.events import (
     OUTLIERS,
     SILENCE,
     WARNINGS,
-    Found,
+    EventBatch,
     as_frame,
     identify,
 )
@@ -124,7 +124,7 @@ class Incidents(Processor[IncidentSettings]):
                     )
         return found
 
-    def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
+    def _verdicts(self, frame: pl.DataFrame, origin: np.uint64) -> list[EventBatch]:
         frame = self._false_alarms.review(frame, origin)
         times, marks = read_only(frame["time"]), frames.codes(frame["kind"])
         numbers = [read_only(frame[name]) for name in ("value", "expected", "lower", "upper", "score")]
@@ -140,7 +140,7 @@ class Incidents(Processor[IncidentSettings]):
             silences += self._fields.listen(frame, origin, read_only(frame["time"]), marks)[0]
         return found + silences
 
-    def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
+    def _predictions(self, frame: pl.DataFrame, origin: np.uint64) -> list[EventBatch]:
         chance, unknown = read_only(frame["probability"]), read_only(pl.Series(np.full(frame.height, np.nan)))
         numbers, none = [chance, unknown, unknown, unknown, chance], np.zeros(frame.height, np.uint8)
         severities = _severities(frame, Severity.INFO)
@@ -148,7 +148,7 @@ class Incidents(Processor[IncidentSettings]):
             WARNINGS, frame, origin, read_only(frame["time"]), frame["warning"], none, severities, numbers
         )
 
-    def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[Found]:
+    def _changes(self, frame: pl.DataFrame, origin: np.uint64) -> list[EventBatch]:
         frame = frame.with_columns(field=pl.lit(ALL))
         events = np.zeros(frame.height, EVENT)
         events["action"], events["cause"], events["source"] = OPEN, Cause.PROCESS, np.arange(frame.height)
@@ -161,7 +161,7 @@ class Incidents(Processor[IncidentSettings]):
     def _follow(
         self, lane: int, frame: pl.DataFrame, origin: np.uint64,
         times: Array, flags: pl.Series, marks: Array, severities: Array, numbers: list[Array],
-    ) -> list[Found]:  # fmt: skip
+    ) -> list[EventBatch]:  # fmt: skip
         table, close_after = self._series[lane], self.settings.close_after
         keys, sids = frame["key"].to_numpy(), frame["sid"].to_numpy()
         joint, keys = keys == sids, keys ^ origin
@@ -170,7 +170,7 @@ class Incidents(Processor[IncidentSettings]):
         table["origin"][rows] = origin
         flagged = self._unmuted(frame, flags.fill_null(False).to_numpy(writable=True))
         causes = frames.codes(frame["cause"].cast(CAUSES)) if "cause" in frame else np.zeros_like(marks)
-        events = self._room(2 * frame.height)
+        events = self._event_buffer(2 * frame.height)
         count = tracks.follow(
             table["series"], table["track"], np.zeros(1, tracks.TRACK), events,
             close_after.readings, close_after.nanoseconds, self._idle,
@@ -189,7 +189,7 @@ class Incidents(Processor[IncidentSettings]):
         found = identify(events, lane, keys, sids, frame)
         if "text" in frame:  # A flagged record's text speaks of its own track, not of one that it closes.
             foreign = (events["action"] == CLOSE) & (flagged[events["source"]] | events["evicted"])
-            found = Found(events, found.names.with_columns(pl.when(pl.Series(~foreign)).then("text")))
+            found = EventBatch(events, found.names.with_columns(pl.when(pl.Series(~foreign)).then("text")))
         return [found]
 
     def _unmuted(self, frame: pl.DataFrame, flagged: Array) -> Array:
@@ -200,7 +200,7 @@ class Incidents(Processor[IncidentSettings]):
         heard[flagged] = unmuted_time(chosen, self.settings.mute, self.context.timezone) == chosen["time"]
         return heard
 
-    def _room(self, count: int) -> Array:
+    def _event_buffer(self, count: int) -> Array:
         """Blank events for a kernel to fill. Only the few that it does fill ever take memory."""
         if len(self._events) < count:
             self._events = np.zeros(count, EVENT)
@@ -210,7 +210,7 @@ class Incidents(Processor[IncidentSettings]):
         for number, rule in enumerate(self.settings.mute, 1):
             self.count(MUTED.format(number), series.select(muted_by(rule, "field" in series).sum()).item())
 
-    def _retire(self) -> list[Found]:
+    def _retire(self) -> list[EventBatch]:
         """Close what came from nodes that have since been removed or renamed."""
         origins = np.array([text_id(name) for name in self.context.origins], np.uint64)
         watermark, self._retiring, found = self.memory["watermark"], False, []
@@ -223,7 +223,7 @@ class Incidents(Processor[IncidentSettings]):
             found += self._expire(lane, ~np.isin(table["origin"], origins), 0, watermark + 1)
         return found
 
-    def _expire(self, lane: int, chosen: Array, idle: int, earliest: int) -> list[Found]:
+    def _expire(self, lane: int, chosen: Array, idle: int, earliest: int) -> list[EventBatch]:
         table = self._series[lane]
         rows = np.flatnonzero(table["series"]["known"] & chosen)
         events = np.zeros(len(rows), EVENT)
@@ -241,7 +241,7 @@ class Incidents(Processor[IncidentSettings]):
             pl.col("time") < NEVER
         )
 
-    def _pass_time(self, watermark: int, silent_until: int, final: bool) -> list[Found]:
+    def _pass_time(self, watermark: int, silent_until: int, final: bool) -> list[EventBatch]:
         found = self._sensors.sweep(silent_until, final) + self._fields.sweep(silent_until, final)
         if self._idle == NEVER or watermark == self.memory["watermark"]:
             return found

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from oddflow.methods.incidents import silence
-from oddflow.methods.incidents.events import EVENT, SENSOR_COUNT, SILENCE, Found, identify
+from oddflow.methods.incidents.events import EVENT, SENSOR_COUNT, SILENCE, EventBatch, identify
 from oddflow.node.base import Node
 from oddflow.node.settings import Extent
 from oddflow.records.compiled import Array
@@ -25,7 +25,7 @@ class Rhythms:
 
     def listen(
         self, frame: pl.DataFrame, origin: np.uint64, times: Array, marks: Array
-    ) -> tuple[list[Found], Array]:
+    ) -> tuple[list[EventBatch], Array]:
         """Also gives which of the readings are of sensors that have shown several fields."""
         table, keys = self.table, frame["key"].to_numpy(writable=True)
         ids = keys if self._of_fields else frame["sid"].to_numpy()
@@ -51,7 +51,7 @@ class Rhythms:
         self._events[:count] = np.zeros((), EVENT)
         return self._found(events), several
 
-    def sweep(self, watermark: int, final: bool) -> list[Found]:
+    def sweep(self, watermark: int, final: bool) -> list[EventBatch]:
         table = self.table
         due = table["due"] <= watermark
         rows = np.flatnonzero(due | table["rhythm"]["waits"] if final else due)
@@ -78,6 +78,6 @@ class Rhythms:
         limits = (missed, fixed, least, node.context.evict_after or NEVER, node.memory["watermark"])
         return np.array([limits], silence.LIMITS)
 
-    def _found(self, events: Array) -> list[Found]:
+    def _found(self, events: Array) -> list[EventBatch]:
         table, events = self.table, events[events["action"] != SENSOR_COUNT] if self._of_fields else events
         return [identify(events, SILENCE, table["key"], table["sid"], table.labels)] if len(events) else []
