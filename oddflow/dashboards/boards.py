@@ -18,6 +18,7 @@ _FIELD = equals('"field"', "field")
 _PER_STEP = "GROUP BY time($__interval)"
 # Stands in a link for the variables that choose data sources.
 _SOURCES = "&${sources}"
+_EDGE = {"custom.lineWidth": 0, "custom.showPoints": "never"} | parts.colour("blue")
 _BARS = {"drawStyle": "bars", "fillOpacity": 80, "stacking": {"mode": "normal", "group": "A"}}
 
 
@@ -258,6 +259,7 @@ def _sensor(results: Results) -> Json:
             min=0,
             max=1,
         ),
+        _crossing(predictions),
         table(
             "What became of the predictions",
             "Each event that predict.limit or predict.failure foresaw or missed, and each false warning.",
@@ -296,9 +298,26 @@ def _sensor(results: Results) -> Json:
     return _board(results, "sensor", "24h", panels, variables, annotations)
 
 
+def _crossing(predictions: str) -> Json:
+    """A graph cannot place a point at a time that a field holds, so the projected time is its height instead."""
+    columns = {"expected": "target_time", "earliest": "earliest", "latest": "latest"}
+    chosen = ", ".join(f'last("{field}") / 1000000 AS "{name}"' for name, field in columns.items())
+    return graph(
+        "When the limit will be reached",
+        "The time that predict.limit expected at each moment, with its 80% interval.",
+        target(f'SELECT {chosen} {predictions} AND "latest" > 0 {_PER_STEP} fill(none)'),
+        size=(24, 8),
+        unit="dateTimeAsIso",
+        overrides=[
+            override("expected", parts.colour("blue")),
+            override("earliest", _EDGE),
+            override("latest", _EDGE | {"custom.fillBelowTo": "earliest", "custom.fillOpacity": 15}),
+        ],
+    )
+
+
 def _banded(title: str, description: str, verdicts: str) -> Json:
     """A graph for each chosen field, of these verdicts."""
-    edge = {"custom.lineWidth": 0, "custom.showPoints": "never"} | parts.colour("blue")
     panel = graph(
         title,
         description,
@@ -312,8 +331,8 @@ def _banded(title: str, description: str, verdicts: str) -> Json:
         overrides=[
             override("value", parts.colour("text")),
             override("expected", parts.colour("blue")),
-            override("lower", edge),
-            override("upper", edge | {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15}),
+            override("lower", _EDGE),
+            override("upper", _EDGE | {"custom.fillBelowTo": "lower", "custom.fillOpacity": 15}),
             override("outlier", {"custom.drawStyle": "points", "custom.pointSize": 7} | parts.colour("red")),
         ],
     )

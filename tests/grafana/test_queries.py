@@ -47,6 +47,11 @@ def add_rare_records(server, bucket):
     warning = records(Kind.PREDICTION, "forewarn", probability=0.9, warning=True, **at)
     sink.write(warning)
     outcome = warning.frame.with_columns(outcome=pl.lit("foreseen"), lead_seconds=60.0)
+    outcome = outcome.with_columns(
+        target_time=pl.col("time") + 2 * HOUR,
+        earliest=pl.col("time") + HOUR,
+        latest=pl.col("time") + 3 * HOUR,
+    )
     settled = pl.concat(
         [pl.DataFrame(schema=FURTHER_SCHEMA), outcome.cast({"outcome": OUTCOMES})], how="diagonal"
     )
