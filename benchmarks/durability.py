@@ -91,15 +91,18 @@ class Rig:
         with self._flow(shards=2 if seed % 3 == 1 else 1) as (path, collect):
             while True:
                 with Oddflow("run", path, "--log-format", "json") as process:
-                    read = 0
+                    read = losses = 0
                     while victims:
                         process.until_read(read + int(stretch * chance.uniform(0.1, 0.6)))
                         if (victim := victims.pop(0)) == "driver":
                             _kill_driver(process, chance)
                             break
                         read = _kill_actor(process, victim, chance)
+                        losses += victim != "Retrainer"
                     else:
-                        assert process.summary()["readings"] > 0, "the run had ended before the kill"
+                        summary = process.summary()
+                        assert summary["readings"] > 0, "the run had ended before the kill"
+                        assert summary["recoveries"] == losses, process.err
                         return self._differences(collect())
 
     def remove_node(self) -> list[str]:
