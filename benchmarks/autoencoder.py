@@ -79,7 +79,7 @@ def print_accuracy() -> None:
 
 def main() -> None:
     print_accuracy()
-    print("\n| Fields | Readings/s | HalfSpaceTrees | Ratio | Bytes a sensor |\n---|---|---|---|---|")
+    print("\n| Fields | Readings/s | HalfSpaceTrees | Ratio | Bytes a sensor |\n|---|---|---|---|---|")
     for fields in (1, 4):
         (rate, size), peer = node_cost(fields), trees_rate(fields)
         print(f"| {fields} | {rate:,.0f} | {peer:,.0f} | {rate / peer:.0f} | {size:.0f} |")

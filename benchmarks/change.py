@@ -222,7 +222,7 @@ def costs() -> Rows:
 
 def main() -> None:
     parts: list[Callable[[], Rows]] = [changes, quiet, fleet, hindsight, outliers, real, costs]
-    print("| What | Measured |\n---|---|")
+    print("| What | Measured |\n|---|---|")
     for part in parts:
         if part.__name__ in (sys.argv[1:] or [part.__name__]) and (part is not real or data_dir().is_dir()):
             for row in part():

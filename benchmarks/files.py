@@ -107,7 +107,7 @@ def memory(folder: Path) -> None:
 
 
 def main() -> None:
-    print("| Measure | Result |\n---|---|")
+    print("| Measure | Result |\n|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         for measure in (reading, writing, memory):
             measure(Path(folder))

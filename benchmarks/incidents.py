@@ -103,7 +103,7 @@ def costs(sensors: int, readings: int) -> tuple[float, float, float, float]:
 
 
 def main() -> None:
-    print("| Figure | Measured |\n---|---|")
+    print("| Figure | Measured |\n|---|---|")
     for fields in (["temperature"], ["temperature", "humidity", "pressure"]):
         faults = answers(SimulateIn(sensors=200, readings=4000, fields=fields, seed=1))
         found, name = faults.drop_nulls("count"), f"{len(fields)} field{'s' * (len(fields) > 1)}"

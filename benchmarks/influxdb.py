@@ -56,7 +56,7 @@ def main() -> None:
         bucket = server.database()
         load_simulated(server, bucket, **FLEET)
         script, ours = plain_script(server, bucket, prepared_results()), flow(server, bucket, Path(scratch))
-    print("| Who | Points/s | Share of the script's rate |\n---|---|---|")
+    print("| Who | Points/s | Share of the script's rate |\n|---|---|---|")
     print(f"| plain script | {script:,.0f} | |\n| oddflow on Ray | {ours:,.0f} | {ours / script:.0%} |")
 
 

@@ -104,7 +104,7 @@ def print_real() -> None:
 def print_noise_and_cost() -> None:
     random = np.random.default_rng(1)
     readings = as_readings([random.normal(size=(10_000, 1)) for _ in range(30)])
-    print("\n| Figure | Measured |\n---|---|")
+    print("\n| Figure | Measured |\n|---|---|")
     eager = node("detect.autoencoder", smoothing=0.1, deviations=3, robust=False)
     for name, detector in {"auto": node("detect.auto"), "autoencoder at 3 deviations": eager}.items():
         verdicts = harness.run(detector, readings)

@@ -120,7 +120,7 @@ def main() -> None:
     total, seconds = sensors * options.rounds, found["seconds"]
     where = "in one process" if options.local else "on Ray"
     print(f"{sensors:,} sensors {where}, {total:,} timed readings, checkpoints taken: {checkpoints}\n")
-    print("| Figure | Measured |\n---|---|")
+    print("| Figure | Measured |\n|---|---|")
     print(f"| Verdicts within {LIMIT_SECONDS:g} s | {(seconds <= LIMIT_SECONDS).sum() / total:.2%} |")
     for name, share in [("Median", 0.5), ("99th percentile", 0.99), ("Slowest", 1.0)]:
         print(f"| {name} | {seconds.quantile(share) or float('nan'):.2f} s |")

@@ -48,7 +48,7 @@ def main() -> None:
         written = verdicts.select(pl.len()).collect().item()
     read, waiting, memory = np.array(samples).T
     storm = read > CHANGE_AT * (CHANGING + STEADY)
-    print("| Figure | Measured |\n---|---|")
+    print("| Figure | Measured |\n|---|---|")
     print(f"| Sensors that end with a model of their new level | {retrained:,} of {CHANGING:,} |")
     print(f"| Verdicts | {written:,} of {summary['readings']:,} |")
     print(f"| Most readings in mailboxes during the storm | {waiting[storm].max():,} |")
