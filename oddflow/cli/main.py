@@ -61,7 +61,7 @@ def main() -> None:
     debug = len(arguments) < len(sys.argv) - 1
     # As in Ray's actors. Fits are small, and further threads only spin: they double the CPU time of an ARIMA fit.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
-    # Importing makes a million objects that all stay. Searching them for garbage, now and at exit, is lost time.
+    # Importing makes many objects that all stay. Searching them for garbage, now and at exit, is lost time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     output.start_logging()

@@ -196,13 +196,16 @@ class Merger(Processor[IncidentSettings]):
 
     def _without_idle_neighbours(self, events: pl.DataFrame) -> pl.DataFrame:
         """Most of what the neighbours say is about sensors that have no incident."""
-        shared = events["action"] == NEIGHBOURS
-        if not shared.any():
+        of_neighbours = events["action"] == NEIGHBOURS
+        if not of_neighbours.any():
             return events
         troubled = pl.concat(
-            [events.filter(~shared)["sid"], pl.Series(self._incidents.sensors(OUTLIERS), dtype=pl.UInt64)]
+            [
+                events.filter(~of_neighbours)["sid"],
+                pl.Series(self._incidents.sensors(OUTLIERS), dtype=pl.UInt64),
+            ]
         )
-        return events.filter(~shared | events["sid"].is_in(troubled.implode()))
+        return events.filter(~of_neighbours | events["sid"].is_in(troubled.implode()))
 
     @staticmethod
     def _without_muted(events: pl.DataFrame) -> pl.DataFrame:
@@ -231,10 +234,8 @@ class Merger(Processor[IncidentSettings]):
         return done
 
     def _apply_in_bulk(self, run: pl.DataFrame) -> int:
-        incidents, storms = (
-            self._incidents,
-            [storm for storm in self._incidents.storms if storm.lane == SILENCE],
-        )
+        incidents = self._incidents
+        storms = [storm for storm in incidents.storms if storm.lane == SILENCE]
         if len(storms) != 1:
             return 0
         if run["action"][0] == CLOSE:

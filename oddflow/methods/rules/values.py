@@ -69,7 +69,7 @@ class LatestFields:
         return readings.filter(pl.any_horizontal(pl.col("field") == field for field in self._arrays))
 
     def take(self, readings: pl.DataFrame) -> Moments:
-        """`readings` are `named` ones that a `OrderFilter` has admitted."""
+        """`readings` are `named` ones that an `OrderFilter` has admitted."""
         rows, times = self._table.rows(readings, "sid"), column(readings, "time")
         moments, firsts = _moments(rows, times, np.full(self._table.size, -1))
         given = np.where(column(readings, "valid"), column(readings, "value"), np.nan)
